@@ -8,8 +8,6 @@ from functools import partial
 
 import numpy as np
 
-from lavgrid.arrays import Floats, Mask
-from lavgrid.cache import Cache
 from lavgrid.errors import Fault, InputError, choose
 from lavgrid.estimation.fit import Fit, Problem
 from lavgrid.estimation.interior.solver import Interior
@@ -20,7 +18,6 @@ from lavgrid.estimation.wls import fit_wls
 from lavgrid.estimation.wls_removal import fit_removing
 from lavgrid.estimation.wls_residuals import diagnose
 from lavgrid.estimation.zero_injection import RULES, ZeroInjections
-from lavgrid.gain import finite
 from lavgrid.grid.network import Network
 from lavgrid.grid.switching import Switching, resolve
 from lavgrid.grid.topology import Topology
@@ -33,6 +30,9 @@ from lavgrid.measurement.meter import Meter
 from lavgrid.measurement.meters import Meters
 from lavgrid.measurement.model import MeasurementModel
 from lavgrid.measurement.snapshot import Snapshot
+from lavgrid.numerics.arrays import Floats, Mask
+from lavgrid.numerics.cache import Cache
+from lavgrid.numerics.gain import finite
 from lavgrid.outcome import Findings, credible, estimate_of, examine, flags_of
 from lavgrid.planner import Orders, Planner
 from lavgrid.results import (

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lavgrid.arrays import Complexes, Floats
-from lavgrid.cache import Cache
 from lavgrid.grid.network import Network
 from lavgrid.grid.switching import Switching, resolve
 from lavgrid.grid.topology import Topology
+from lavgrid.numerics.arrays import Complexes, Floats
+from lavgrid.numerics.cache import Cache
 
 _topologies: Cache[Topology] = Cache(16)
 """Making a topology's matrices takes far longer than using them."""

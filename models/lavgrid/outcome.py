@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lavgrid.arrays import Floats, Indices, Mask, wrap
 from lavgrid.estimation.bad_data import find_bad
 from lavgrid.estimation.breakers import suspect_branches
 from lavgrid.estimation.fit import Fit, Problem
@@ -14,6 +13,7 @@ from lavgrid.estimation.lav import Linprog
 from lavgrid.estimation.view import View
 from lavgrid.measurement.energised import signs_of_life
 from lavgrid.measurement.linear import DcModel
+from lavgrid.numerics.arrays import Floats, Indices, Mask, wrap
 from lavgrid.planner import Orders
 from lavgrid.results import BadReading, Estimate, Flags, Status
 

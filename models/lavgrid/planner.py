@@ -7,16 +7,16 @@ from functools import cached_property
 
 import numpy as np
 
-from lavgrid.arrays import Floats, Mask, Matrix, scale_rows
-from lavgrid.cache import Cache
 from lavgrid.estimation.view import View
-from lavgrid.gain import finite
 from lavgrid.leverage.analysis import analyse, with_exposure_at, with_followers
 from lavgrid.leverage.margins import Margins, Progress
 from lavgrid.leverage.pool import Pool
 from lavgrid.leverage.rows import Rows
 from lavgrid.measurement.ac import AcModel
 from lavgrid.measurement.meters import Meters
+from lavgrid.numerics.arrays import Floats, Mask, Matrix, scale_rows
+from lavgrid.numerics.cache import Cache
+from lavgrid.numerics.gain import finite
 from lavgrid.results import LeverageReport
 
 RECALLED_WEIGHT = 0.5

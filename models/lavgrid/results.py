@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Literal, TypeAlias
 
-from lavgrid.arrays import Floats
 from lavgrid.grid.switching import Switching
 from lavgrid.measurement.snapshot import Reading
+from lavgrid.numerics.arrays import Floats
 
 Status: TypeAlias = Literal["ok", "partial", "unobservable", "not_converged"]
 Action: TypeAlias = Literal["use", "downweight", "drop", "unused"]

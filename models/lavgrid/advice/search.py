@@ -7,7 +7,7 @@ import numpy as np
 from lavgrid.advice.sight import restore_sight
 from lavgrid.advice.trials import Outcome, Trials, unseen
 from lavgrid.advice.weaknesses import Weaknesses
-from lavgrid.arrays import Mask, Matrix, pattern
+from lavgrid.numerics.arrays import Mask, Matrix, pattern
 
 PATIENCE = 3
 """Rounds without progress before giving up: a new meter may itself need checks at first."""

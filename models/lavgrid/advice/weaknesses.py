@@ -10,9 +10,9 @@ import numpy as np
 from scipy import sparse
 
 from lavgrid.advice.trials import Outcome, Trials
-from lavgrid.arrays import Floats, Indices, Matrix, entry_rows, scale_rows
 from lavgrid.leverage.margins import Margins
 from lavgrid.leverage.rows import CRITICAL_MARGIN, LEVERAGE_MARGIN
+from lavgrid.numerics.arrays import Floats, Indices, Matrix, entry_rows, scale_rows
 from lavgrid.planner import weighted_rows
 
 WANTED_MARGIN = 1.2113

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lavgrid.arrays import Floats, Mask, wrap
 from lavgrid.checks.fits import Fitted
 from lavgrid.checks.remedies import Remedy, remedies
 from lavgrid.checks.sample import Sample
 from lavgrid.estimation.wls_residuals import TWIN_SQUARES
+from lavgrid.numerics.arrays import Floats, Mask, wrap
 
 CONVINCING_SQUARES = 36.0
 """What a remedy must gain over all snapshots. Noise gives that twice in 1e9."""

@@ -5,7 +5,6 @@ from functools import cached_property
 
 import numpy as np
 
-from lavgrid.arrays import Floats, Indices, Mask
 from lavgrid.checks.sample import Sample
 from lavgrid.estimation.fit import Problem
 from lavgrid.estimation.tracking import Tracker
@@ -19,6 +18,7 @@ from lavgrid.measurement.ac import AcModel
 from lavgrid.measurement.energised import blacked_out
 from lavgrid.measurement.meters import Meters
 from lavgrid.measurement.model import MeasurementModel
+from lavgrid.numerics.arrays import Floats, Indices, Mask
 
 GUESS_SIGMA_VM_PU = 0.1
 LEAST_GUESS_SIGMA_PU = 1.0

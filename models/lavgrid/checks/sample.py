@@ -7,7 +7,6 @@ from typing import TypeAlias
 
 import numpy as np
 
-from lavgrid.arrays import Floats, Mask
 from lavgrid.checks.model import Model
 from lavgrid.checks.remedies import Remedy
 from lavgrid.grid.powerflow import solve_power_flow
@@ -16,6 +15,7 @@ from lavgrid.measurement.ac import AcModel
 from lavgrid.measurement.meter import Meter
 from lavgrid.measurement.meters import Meters
 from lavgrid.measurement.snapshot import Reading, Snapshot
+from lavgrid.numerics.arrays import Floats, Mask
 
 Cure: TypeAlias = Mapping[int, Remedy]
 """By the meter's place."""

@@ -3,8 +3,8 @@
 import time
 from dataclasses import dataclass, field, replace
 
-from lavgrid.arrays import Floats, Mask
 from lavgrid.measurement.model import MeasurementModel
+from lavgrid.numerics.arrays import Floats, Mask
 
 TIME_LIMIT_SECONDS = 120.0
 """For all the fits of one snapshot. Far more than the largest grids need, so it ends only those

@@ -4,8 +4,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from lavgrid.arrays import Floats, Mask, Matrix, entry_rows, scale_rows
-from lavgrid.gain import Gain
+from lavgrid.numerics.arrays import Floats, Mask, Matrix, entry_rows, scale_rows
+from lavgrid.numerics.gain import Gain
 
 NULL_SINGULAR_VALUE = 1e-10
 """With rows of unit length, a direction that moves them less than this is not seen at all.

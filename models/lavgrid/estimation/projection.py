@@ -4,9 +4,9 @@ from typing import Protocol
 
 import numpy as np
 
-from lavgrid.arrays import Floats, Matrix, scale_rows
 from lavgrid.estimation.fit import Problem
-from lavgrid.gain import Gain
+from lavgrid.numerics.arrays import Floats, Matrix, scale_rows
+from lavgrid.numerics.gain import Gain
 
 
 class Projection(Protocol):

@@ -3,9 +3,9 @@
 import numpy as np
 from scipy import sparse
 
-from lavgrid.arrays import Complexes, Floats, Indices, Mask, Matrix, entries_of, pattern
 from lavgrid.measurement.meter import BUS_KINDS
 from lavgrid.measurement.model import MeasurementModel
+from lavgrid.numerics.arrays import Complexes, Floats, Indices, Mask, Matrix, entries_of, pattern
 
 
 class Surroundings:

@@ -5,11 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from lavgrid.arrays import Complexes, Floats, Mask, wrap
 from lavgrid.estimation.bad_data import threshold
 from lavgrid.estimation.fit import Fit, Problem, with_effort
 from lavgrid.estimation.view import View
 from lavgrid.measurement.ac import AcModel
+from lavgrid.numerics.arrays import Complexes, Floats, Mask, wrap
 
 POSSIBLE_VM_PU = (0.1, 3.0)
 USUAL_VM_PU = (0.75, 1.3)

@@ -5,11 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from lavgrid.arrays import Floats, Mask
 from lavgrid.estimation.bad_data import FALSE_ALARM_RATE, threshold
 from lavgrid.estimation.fit import Fit, Problem
 from lavgrid.estimation.view import View
 from lavgrid.estimation.wls_residuals import Residuals
+from lavgrid.numerics.arrays import Floats, Mask
 
 CLASSICAL_LIMIT = 3.0
 """The limit on normalised residuals once the chi-square test has failed. Until then it is

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import chdtrc
 
-from lavgrid.arrays import Floats, Indices
 from lavgrid.estimation.fit import Problem
 from lavgrid.estimation.wls import LeastSquares
+from lavgrid.numerics.arrays import Floats, Indices
 from lavgrid.results import Diagnostics
 
 UNCHECKED_VARIANCE = 1e-8

@@ -5,11 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from lavgrid.arrays import Floats, Mask
 from lavgrid.grid.network import Network
 from lavgrid.measurement.meter import Meter
 from lavgrid.measurement.meters import NO_BRANCH, Meters
 from lavgrid.measurement.snapshot import Snapshot
+from lavgrid.numerics.arrays import Floats, Mask
 from lavgrid.results import LeverageReport, Verdict
 
 CONTRADICTING_SIGMAS = 6.0

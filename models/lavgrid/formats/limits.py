@@ -6,11 +6,11 @@ from pathlib import Path
 
 import numpy as np
 
-from lavgrid.arrays import Floats
 from lavgrid.errors import InputError
 from lavgrid.formats.matpower_tables import Case, Table, read_case
 from lavgrid.formats.text import FilePath, read_text
 from lavgrid.grid.network import Network
+from lavgrid.numerics.arrays import Floats
 
 USUAL_VM_PU = (0.9, 1.1)
 """The limits of a bus for which the file gives none."""

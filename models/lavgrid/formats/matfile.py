@@ -2,12 +2,12 @@
 
 from dataclasses import dataclass, field
 
-from lavgrid.arrays import Floats
 from lavgrid.errors import Fault, InputError
 from lavgrid.formats.matlab.binary import read_matrices
 from lavgrid.formats.matpower import network_of
 from lavgrid.formats.matpower_tables import case_in
 from lavgrid.grid.network import Network
+from lavgrid.numerics.arrays import Floats
 
 
 @dataclass(frozen=True)

@@ -5,10 +5,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from lavgrid.arrays import Complexes, Floats, Indices
 from lavgrid.errors import Fault, raise_if_any
 from lavgrid.formats.matpower_tables import BUS_TYPES, Case, read_case
 from lavgrid.grid.network import Branches, Buses, Generators, Network
+from lavgrid.numerics.arrays import Complexes, Floats, Indices
 
 logger = logging.getLogger(__name__)
 

@@ -6,9 +6,9 @@ from typing import Protocol
 
 import numpy as np
 
-from lavgrid.arrays import Floats, Mask
 from lavgrid.errors import Fault, InputError
 from lavgrid.formats.matlab.workspace import Workspace
+from lavgrid.numerics.arrays import Floats, Mask
 
 
 def _numbered(names: str, first: int = 1) -> dict[str, int]:

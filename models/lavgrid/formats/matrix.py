@@ -6,10 +6,10 @@ from itertools import dropwhile
 
 import numpy as np
 
-from lavgrid.arrays import Floats
 from lavgrid.errors import Fault, InputError, raise_if_any
 from lavgrid.formats.table import Numbers, Row, is_number, split_rows
 from lavgrid.formats.text import FilePath, faults_in, read_text
+from lavgrid.numerics.arrays import Floats
 
 _DELIMITERS = (";", "\t", "|", ",", " ")
 """In the order of trial: beside any of the first three, a comma is a decimal mark."""

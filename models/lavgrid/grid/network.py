@@ -6,8 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from lavgrid.arrays import Complexes, Floats, Indices, Mask, digest
 from lavgrid.errors import Fault, InputError
+from lavgrid.numerics.arrays import Complexes, Floats, Indices, Mask, digest
 
 
 @dataclass(frozen=True, eq=False)

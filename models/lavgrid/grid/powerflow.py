@@ -6,8 +6,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from lavgrid.arrays import Complexes, Floats, Indices, Mask, Matrix
 from lavgrid.grid.topology import Topology
+from lavgrid.numerics.arrays import Complexes, Floats, Indices, Mask, Matrix
 
 CONVERGED_STEP = 1e-8
 """In pu and radians. Newton's method squares the error, so such a step leaves only rounding.

@@ -7,9 +7,9 @@ from functools import cached_property
 
 import numpy as np
 
-from lavgrid.arrays import Complexes, Floats, Mask, digest
 from lavgrid.errors import Fault, InputError
 from lavgrid.grid.network import Network
+from lavgrid.numerics.arrays import Complexes, Floats, Mask, digest
 
 RATIO_RANGE = (0.1, 10.0)
 """An off-nominal turns ratio beyond this is a tap position or a voltage, given by mistake."""

@@ -7,9 +7,9 @@ from scipy import sparse
 from scipy.cluster.hierarchy import DisjointSet
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
-from lavgrid.arrays import Complexes, Floats, Indices, Mask, Matrix
 from lavgrid.grid.network import Network
 from lavgrid.grid.switching import Positions, Switching, resolve
+from lavgrid.numerics.arrays import Complexes, Floats, Indices, Mask, Matrix
 
 VECTOR_GROUP_SHIFT = np.radians(20)
 """A larger phase shift comes from a transformer's windings, and turns all the angles behind it.

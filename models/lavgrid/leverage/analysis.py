@@ -4,12 +4,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from lavgrid.arrays import Floats, Indices, Mask
-from lavgrid.gain import Gain
 from lavgrid.leverage.margins import CRITICAL, SAFE, Margins
 from lavgrid.leverage.plan import POLICIES, Kept, Plan, Situation
 from lavgrid.leverage.taming import TARGETS, tame_only
 from lavgrid.leverage.whole import whole_margins
+from lavgrid.numerics.arrays import Floats, Indices, Mask
+from lavgrid.numerics.gain import Gain
 from lavgrid.results import Action, Verdict
 
 EXACT_MARGIN_ROWS = 500

@@ -4,8 +4,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from lavgrid.arrays import Floats, Indices, Mask, Matrix, entries_of, entry_rows
 from lavgrid.leverage.rows import Rows
+from lavgrid.numerics.arrays import Floats, Indices, Mask, Matrix, entries_of, entry_rows
 
 Hashes = NDArray[np.uint64]
 

@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from lavgrid.arrays import Floats, Mask, Matrix
 from lavgrid.leverage.margins import CRITICAL, SAFE, Margins
 from lavgrid.leverage.pool import Vector
 from lavgrid.leverage.rows import CRITICAL_MARGIN, LEVERAGE_MARGIN
+from lavgrid.numerics.arrays import Floats, Mask, Matrix
 
 ROUND_OFF = 1e-9
 """An equation holds if it is off by no more than this share of the terms that it adds up."""

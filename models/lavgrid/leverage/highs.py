@@ -5,7 +5,7 @@ import threading
 import highspy
 import numpy as np
 
-from lavgrid.arrays import Floats, Indices
+from lavgrid.numerics.arrays import Floats, Indices
 
 TOLERANCE = 1e-9
 """Two orders below the width of the boundary at margin 1."""

@@ -11,9 +11,9 @@ from itertools import count
 
 import numpy as np
 
-from lavgrid.arrays import Floats, Indices, entries_of
 from lavgrid.leverage.highs import TOLERANCE, Program
 from lavgrid.leverage.rows import Rows
+from lavgrid.numerics.arrays import Floats, Indices, entries_of
 
 SLACK = 1.6
 """A support is asked for this much more than the question needs, so that it answers the next

@@ -9,10 +9,10 @@ from typing import TypeAlias, TypeVar
 
 import numpy as np
 
-from lavgrid.arrays import Floats, Indices, Mask
 from lavgrid.leverage.local import Finding, bound_margin
 from lavgrid.leverage.pool import Pool
 from lavgrid.leverage.rows import CRITICAL_MARGIN, LEVERAGE_MARGIN, Rows
+from lavgrid.numerics.arrays import Floats, Indices, Mask
 
 Progress: TypeAlias = Callable[[int, int], None]
 """Told how many pieces of work are done, and how many are known so far."""

@@ -6,13 +6,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from lavgrid.arrays import Matrix, digest
 from lavgrid.errors import Fault, InputError, choose
-from lavgrid.gain import Gain
 from lavgrid.leverage.analysis import analyse
 from lavgrid.leverage.margins import Margins, Progress
 from lavgrid.leverage.plan import POLICIES
 from lavgrid.leverage.rows import Rows
+from lavgrid.numerics.arrays import Matrix, digest
+from lavgrid.numerics.gain import Gain
 from lavgrid.results import LeverageReport
 
 DEPENDENT_COLUMNS_RIDGE = 1e-12

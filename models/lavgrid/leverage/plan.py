@@ -7,11 +7,11 @@ from functools import cached_property
 
 import numpy as np
 
-from lavgrid.arrays import Floats, Indices, Mask
-from lavgrid.gain import Gain
 from lavgrid.leverage.margins import CRITICAL, FLAGGED, SAFE, Margins
 from lavgrid.leverage.precision import Precision
 from lavgrid.leverage.taming import EDGES, Taming, tame, tame_without
+from lavgrid.numerics.arrays import Floats, Indices, Mask
+from lavgrid.numerics.gain import Gain
 
 ERROR_GROWTH = 1.25
 """`drop` lets no state's standard error end more than this factor above the full set's."""

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from lavgrid.arrays import Floats, Indices, Matrix
 from lavgrid.leverage.bounds import Directions, Supports
 from lavgrid.leverage.rows import Rows
+from lavgrid.numerics.arrays import Floats, Indices, Matrix
 
 Vector = tuple[Indices, Floats]
 

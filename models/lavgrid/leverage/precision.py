@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from lavgrid.arrays import Floats
-from lavgrid.gain import Gain
 from lavgrid.leverage.rows import Rows
+from lavgrid.numerics.arrays import Floats
+from lavgrid.numerics.gain import Gain
 
 LAST_SUPPORT = 1e-9
 """A row whose leverage in least squares is this close to 1 is needed for observability."""

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from lavgrid.arrays import Floats, Indices, Mask, Matrix, entry_rows, pattern
+from lavgrid.numerics.arrays import Floats, Indices, Mask, Matrix, entry_rows, pattern
 
 LEVERAGE_MARGIN = 1 + 1e-7
 """A margin up to this is a leverage point. The boundary counts, and LPs are not exact."""

@@ -3,9 +3,9 @@
 import numpy as np
 from scipy import sparse
 
-from lavgrid.arrays import Floats, Indices, scale_rows
 from lavgrid.leverage.highs import Program
 from lavgrid.leverage.rows import CRITICAL_MARGIN, Rows
+from lavgrid.numerics.arrays import Floats, Indices, scale_rows
 
 
 def whole_margins(rows: Rows, weights: Floats, meters: Indices) -> Floats:

@@ -5,17 +5,6 @@ from functools import cached_property, lru_cache
 import numpy as np
 from scipy import sparse
 
-from lavgrid.arrays import (
-    Complexes,
-    Floats,
-    Indices,
-    Mask,
-    Matrix,
-    entry_rows,
-    scale_rows,
-    with_entries,
-    wrap,
-)
 from lavgrid.grid.network import Network
 from lavgrid.grid.powerflow import solve_power_flow
 from lavgrid.grid.topology import Topology
@@ -29,6 +18,17 @@ from lavgrid.measurement.model import (
     Forms,
     MeasurementModel,
     without_round_off,
+)
+from lavgrid.numerics.arrays import (
+    Complexes,
+    Floats,
+    Indices,
+    Mask,
+    Matrix,
+    entry_rows,
+    scale_rows,
+    with_entries,
+    wrap,
 )
 
 NO_CURRENT_PU = 1e-9

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from lavgrid.arrays import Floats, Mask
 from lavgrid.measurement.model import MeasurementModel
+from lavgrid.numerics.arrays import Floats, Mask
 
 DEAD_VOLTAGE_PU = 0.1
 LIVE_VOLTAGE_PU = 0.5

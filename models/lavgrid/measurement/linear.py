@@ -3,12 +3,12 @@
 import numpy as np
 from scipy import sparse
 
-from lavgrid.arrays import Floats, Indices, Mask, Matrix, pattern, scale_rows
 from lavgrid.errors import Fault, InputError
 from lavgrid.grid.topology import Topology
 from lavgrid.measurement.meter import PHASOR_KINDS
 from lavgrid.measurement.meters import Meters
 from lavgrid.measurement.model import REAL_PART, Forms, MeasurementModel
+from lavgrid.numerics.arrays import Floats, Indices, Mask, Matrix, pattern, scale_rows
 
 
 class LinearModel(MeasurementModel):

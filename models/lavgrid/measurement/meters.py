@@ -10,11 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lavgrid.arrays import Floats, Indices, Mask, digest
 from lavgrid.errors import Fault, InputError, raise_if_any
 from lavgrid.grid.network import Network
 from lavgrid.measurement.meter import BUS_KINDS, PHASOR_KINDS, UNITS, Meter, per_unit, radians_per
 from lavgrid.measurement.snapshot import Packed, Reading, Snapshot
+from lavgrid.numerics.arrays import Floats, Indices, Mask, digest
 
 ABSURD_VOLTAGE_PU = 10.0
 ABSURD_POWER_MVA = 1e6

@@ -7,10 +7,19 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from lavgrid.arrays import Floats, Indices, Mask, Matrix, entry_rows, scale_rows, with_entries, wrap
 from lavgrid.grid.topology import Topology
 from lavgrid.measurement.meter import BUS_KINDS
 from lavgrid.measurement.meters import NO_BRANCH, Meters
+from lavgrid.numerics.arrays import (
+    Floats,
+    Indices,
+    Mask,
+    Matrix,
+    entry_rows,
+    scale_rows,
+    with_entries,
+    wrap,
+)
 
 ROUND_OFF = 1e-13
 """An entry of H this small beside the largest in its row is what is left of a cancellation."""

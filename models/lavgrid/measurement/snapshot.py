@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from typing import TypeAlias
 
-from lavgrid.arrays import Floats
 from lavgrid.grid.switching import Switching
+from lavgrid.numerics.arrays import Floats
 
 Reading: TypeAlias = float | tuple[float, float]
 """A value in its meter's unit; for a phasor, its magnitude and angle."""

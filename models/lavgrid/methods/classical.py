@@ -4,14 +4,14 @@ import numpy as np
 from scipy import sparse
 from scipy.special import chdtri
 
-from lavgrid.arrays import Floats
 from lavgrid.errors import Fault
-from lavgrid.gain import Gain
 from lavgrid.leverage.margins import CRITICAL, Margins, Progress
 from lavgrid.leverage.matrix import DEPENDENT_COLUMNS_RIDGE
 from lavgrid.leverage.rows import CRITICAL_MARGIN
 from lavgrid.methods.reports import StatisticRow
 from lavgrid.methods.subject import Hopeless, Subject
+from lavgrid.numerics.arrays import Floats
+from lavgrid.numerics.gain import Gain
 
 QUANTILE = 0.975
 

@@ -5,7 +5,6 @@ from typing import TypeAlias
 
 import numpy as np
 
-from lavgrid.arrays import Floats
 from lavgrid.estimation.fit import Problem
 from lavgrid.estimation.lav import fit_lav
 from lavgrid.estimation.linprog import solve_linprog
@@ -17,6 +16,7 @@ from lavgrid.methods.dispatch import METHODS, apply
 from lavgrid.methods.partition import Subsystems
 from lavgrid.methods.reports import Comparison, Trial
 from lavgrid.methods.subject import Hopeless, Source, Subject
+from lavgrid.numerics.arrays import Floats
 from lavgrid.results import Configuration
 
 GROSS_ERROR_SIGMAS = 20.0

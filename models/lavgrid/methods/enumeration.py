@@ -6,11 +6,11 @@ from itertools import combinations, islice
 
 import numpy as np
 
-from lavgrid.arrays import Floats
 from lavgrid.errors import Fault
 from lavgrid.leverage.margins import Progress
 from lavgrid.methods.reports import MarginRow
 from lavgrid.methods.subject import Hopeless, Subject
+from lavgrid.numerics.arrays import Floats
 
 MOST_OPERATIONS = 5 * 10**10
 """A minute or two. A basis counts N^3 for its normal, M N for its sums, and the overhead."""

@@ -13,13 +13,13 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components, dijkstra
 
-from lavgrid.arrays import Floats, Indices, Mask
 from lavgrid.errors import Fault, raise_if_any
 from lavgrid.leverage.margins import Progress
 from lavgrid.leverage.rows import LEVERAGE_MARGIN, Rows
 from lavgrid.leverage.whole import whole_margins
 from lavgrid.methods.reports import PartitionRow
 from lavgrid.methods.subject import Subject
+from lavgrid.numerics.arrays import Floats, Indices, Mask
 
 Subsystems: TypeAlias = Mapping[str, Iterable[str]]
 """The ids of the meters in each subsystem, by its name."""

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lavgrid.arrays import Matrix
 from lavgrid.leverage.certificates import Certificate, certificates
 from lavgrid.leverage.margins import Margins
 from lavgrid.methods.subject import Source, Subject
+from lavgrid.numerics.arrays import Matrix
 from lavgrid.results import Configuration
 
 

@@ -6,7 +6,6 @@ from itertools import count
 import numpy as np
 from numpy.random import Generator
 
-from lavgrid.arrays import Floats, Indices, digest
 from lavgrid.errors import Fault, InputError
 from lavgrid.estimator import POLICIES, Estimator, report_of, view_of
 from lavgrid.grid.powerflow import solve_power_flow
@@ -15,6 +14,7 @@ from lavgrid.measurement.ac import AcModel
 from lavgrid.measurement.linear import DcModel
 from lavgrid.measurement.meters import Meters
 from lavgrid.measurement.model import MeasurementModel
+from lavgrid.numerics.arrays import Floats, Indices, digest
 from lavgrid.results import Configuration
 from lavgrid.robustness.contenders import Contender, contenders, known_voltages
 

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.random import Generator
 
-from lavgrid.arrays import Complexes, Floats
 from lavgrid.errors import Fault, InputError
 from lavgrid.grid.network import Network
 from lavgrid.grid.powerflow import solve_power_flow
 from lavgrid.grid.switching import Switching
 from lavgrid.grid.topology import Topology
+from lavgrid.numerics.arrays import Complexes, Floats
 from lavgrid.simulation.scenario import RANDOM_OUTAGE, Scenario
 
 LOAD_PERIOD_FRAMES = 600

@@ -6,12 +6,12 @@ import numpy as np
 from numpy.random import Generator
 from scipy.cluster.hierarchy import DisjointSet
 
-from lavgrid.arrays import Indices, Mask
 from lavgrid.errors import Fault, InputError
 from lavgrid.grid.network import Network
 from lavgrid.grid.topology import Topology
 from lavgrid.measurement.meter import Meter
 from lavgrid.measurement.meters import Meters
+from lavgrid.numerics.arrays import Indices, Mask
 
 VOLTAGE_SIGMA_PU = 0.004
 POWER_SIGMA_PU = 0.01

@@ -12,8 +12,8 @@ from lavstream.cli.progress import progress_bar
 from lavstream.terminal import printable
 
 if TYPE_CHECKING:
-    from lavgrid.arrays import Floats
     from lavgrid.changes import Changes
+    from lavgrid.numerics.arrays import Floats
     from lavgrid.results import LeverageReport, Verdict
 
 OPEN = Option("--open", metavar="BRANCH", help="Open this branch, such as 4-7. May be repeated.")

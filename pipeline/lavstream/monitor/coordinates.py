@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from lavgrid.arrays import Floats
 from lavgrid.errors import Fault, InputError, raise_if_any
 from lavgrid.formats.columns import Columns
 from lavgrid.formats.table import Numbers, as_label
 from lavgrid.formats.text import FilePath, faults_in, read_text
 from lavgrid.grid.network import Network
+from lavgrid.numerics.arrays import Floats
 
 _AXES = ("x", "y")
 _COLUMNS = Columns(

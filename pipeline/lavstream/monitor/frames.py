@@ -7,8 +7,8 @@ from functools import cached_property
 from itertools import pairwise
 from statistics import median_low
 
-from lavgrid.cache import Cache
 from lavgrid.grid.switching import Switching
+from lavgrid.numerics.cache import Cache
 from lavgrid.results import Verdict
 from lavstream.messages import EstimateMessage, FlagsMessage, ReportMessage
 

@@ -7,8 +7,6 @@ import numpy as np
 from msgspec import UNSET
 from msgspec.structs import astuple
 
-from lavgrid.arrays import Floats, Mask, wrap
-from lavgrid.cache import Cache
 from lavgrid.errors import InputError
 from lavgrid.flows import Flows, flows_in, is_dc, variables_of
 from lavgrid.formats.limits import USUAL_VM_PU
@@ -18,6 +16,8 @@ from lavgrid.grid.topology import Topology
 from lavgrid.measurement.ac import AcModel
 from lavgrid.measurement.linear import DcModel
 from lavgrid.measurement.snapshot import Snapshot
+from lavgrid.numerics.arrays import Floats, Mask, wrap
+from lavgrid.numerics.cache import Cache
 from lavstream.messages import EstimateMessage
 from lavstream.monitor.frames import Sample
 from lavstream.monitor.site import Site

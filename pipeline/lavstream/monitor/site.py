@@ -5,13 +5,13 @@ from functools import cached_property
 
 import numpy as np
 
-from lavgrid.arrays import Floats, digest
 from lavgrid.errors import InputError
 from lavgrid.flows import Flows, compute_flows
 from lavgrid.formats.limits import Limits, read_limits
 from lavgrid.grid.network import Network
 from lavgrid.measurement.meter import UNITS
 from lavgrid.measurement.meters import Meters
+from lavgrid.numerics.arrays import Floats, digest
 from lavgrid.results import Result
 from lavstream.monitor.coordinates import read_coordinates
 

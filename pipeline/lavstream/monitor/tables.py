@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from lavgrid.arrays import Floats, Mask
+from lavgrid.numerics.arrays import Floats, Mask
 from lavgrid.results import Verdict
 from lavstream.messages import FlagsMessage
 from lavstream.monitor.findings import FULL_LOAD_PERCENT

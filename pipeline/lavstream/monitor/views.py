@@ -11,7 +11,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from msgspec import Struct
 
-from lavgrid.arrays import Floats
+from lavgrid.numerics.arrays import Floats
 from lavstream.messages import encode
 from lavstream.monitor.board import Glance
 from lavstream.monitor.detail import Trends, describe

@@ -6,8 +6,8 @@ from collections import deque
 from pathlib import Path
 
 from lavgrid import Configuration, LeverageReport, Result, Snapshot
-from lavgrid.cache import Cache
 from lavgrid.changes import Changes, changes
+from lavgrid.numerics.cache import Cache
 from lavstream.messages import KafkaSource, rejected_message, report_parts
 from lavstream.worker.analyst import AnalysisFailed, Analyst
 from lavstream.worker.backlog import Backlog, Request

@@ -5,8 +5,8 @@ from collections import deque
 from dataclasses import dataclass
 
 from lavgrid import Configuration, Network
-from lavgrid.cache import Cache
 from lavgrid.contingencies import closed_branches, with_outage
+from lavgrid.numerics.cache import Cache
 from lavstream.worker.shelf import Shelf
 from lavstream.worker.triage import switching_key
 

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from lavgrid import Configuration, Flags, Result, Switching
-from lavgrid.cache import Cache
+from lavgrid.numerics.cache import Cache
 from lavstream.messages import KafkaSource
 from lavstream.worker.backlog import Backlog, Request
 

@@ -10,9 +10,9 @@ numba compiles this file as it stands, so it keeps to scalars and the methods of
 import math
 from typing import Protocol
 
-from lavgrid.arrays import Floats
 from lavgrid.estimation.interior.point import Point
 from lavgrid.estimation.lav import LONGEST_STEP, NOISE_SIGMAS
+from lavgrid.numerics.arrays import Floats
 
 MAX_ITERATIONS = 60
 MAX_APPROACHES = 12

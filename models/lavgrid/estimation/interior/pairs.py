@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from lavgrid.arrays import Indices
+from lavgrid.numerics.arrays import Indices
 
 
 def pairs_within(starts: Indices) -> tuple[Indices, Indices]:

@@ -12,7 +12,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from lavgrid.arrays import Floats
+from lavgrid.numerics.arrays import Floats
 
 
 class Point(NamedTuple):

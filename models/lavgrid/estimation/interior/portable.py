@@ -4,7 +4,6 @@ import numpy as np
 import qdldl
 from scipy import sparse
 
-from lavgrid.arrays import Floats, entry_rows, with_entries
 from lavgrid.estimation.fit import Problem
 from lavgrid.estimation.interior import method
 from lavgrid.estimation.interior.pairs import pairs_within
@@ -12,6 +11,7 @@ from lavgrid.estimation.interior.point import Point
 from lavgrid.estimation.projection import GainProjection
 from lavgrid.measurement.ac import AcModel
 from lavgrid.measurement.model import MeasurementModel
+from lavgrid.numerics.arrays import Floats, entry_rows, with_entries
 
 
 class Layout:

@@ -12,12 +12,12 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from lavgrid.arrays import Floats, Mask
 from lavgrid.estimation.fit import Problem
 from lavgrid.estimation.interior import portable
 from lavgrid.estimation.lav import NOISE_SIGMAS, Descent, Linprog
 from lavgrid.estimation.projection import Projection
 from lavgrid.measurement.model import MeasurementModel
+from lavgrid.numerics.arrays import Floats, Mask
 
 TIE_BREAK = 5e-7
 """Weights are lowered by up to this share, each by another. Between readings that tie, the method

@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lavgrid.arrays import Floats
 from lavgrid.errors import Fault, InputError
+from lavgrid.numerics.arrays import Floats
 
 MOST_BYTES = 250_000_000
 """Of all variables once they are unpacked. A case of 82,000 buses has about 30 MB."""

@@ -6,9 +6,9 @@ from typing import TypeAlias
 
 import numpy as np
 
-from lavgrid.arrays import Floats, Indices
 from lavgrid.errors import Fault, InputError, raise_if_any
 from lavgrid.formats.matlab.statements import CONTINUED
+from lavgrid.numerics.arrays import Floats, Indices
 
 Variables: TypeAlias = Mapping[str, Floats | InputError]
 """A value has two dimensions. One that is beyond us is an error, raised only if it is used."""

@@ -6,10 +6,10 @@ from typing import TypeAlias
 
 import numpy as np
 
-from lavgrid.arrays import Floats
 from lavgrid.errors import Fault, InputError
 from lavgrid.formats.matlab.expressions import NAME, evaluate, literal_rows, select
 from lavgrid.formats.matlab.statements import Statement, split_statements
+from lavgrid.numerics.arrays import Floats
 
 Constants: TypeAlias = Mapping[str, Mapping[str, int]]
 """For each function that returns constants, their names and values in its order."""

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from lavgrid.arrays import Indices
 from lavgrid.estimation.interior.compiled.simd import subtract_product
 from lavgrid.estimation.interior.method import LOST_PIVOT
+from lavgrid.numerics.arrays import Indices
 
 Records: TypeAlias = NDArray[Any]
 BLOCK = np.dtype([(name, float) for name in "abcd"], align=True)

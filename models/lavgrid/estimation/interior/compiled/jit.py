@@ -9,9 +9,9 @@ import numba
 from numba.core import types
 from numba.extending import overload_method, register_jitable
 
-from lavgrid.arrays import digest
 from lavgrid.estimation import lav
 from lavgrid.measurement import ac, model
+from lavgrid.numerics.arrays import digest
 
 _F = TypeVar("_F", bound=Callable[..., Any])
 

@@ -4,7 +4,6 @@ from collections.abc import Callable
 
 import numpy as np
 
-from lavgrid.arrays import Floats, Indices, Matrix
 from lavgrid.estimation.fit import Problem
 from lavgrid.estimation.interior import method
 from lavgrid.estimation.interior.compiled import jit, rows
@@ -13,6 +12,7 @@ from lavgrid.estimation.interior.compiled.jacobian import Jacobian
 from lavgrid.estimation.interior.compiled.layout import Layout
 from lavgrid.estimation.interior.compiled.system import System
 from lavgrid.estimation.interior.point import Point
+from lavgrid.numerics.arrays import Floats, Indices, Matrix
 
 __all__ = ["Layout", "Workspace"]
 

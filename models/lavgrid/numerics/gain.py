@@ -6,7 +6,7 @@ import numpy as np
 import qdldl
 from scipy import sparse
 
-from lavgrid.arrays import Floats, Mask, Matrix, scale_rows
+from lavgrid.numerics.arrays import Floats, Mask, Matrix, scale_rows
 
 RIDGE = 1e-15
 """Added to the unit diagonal, so that a singular gain still factors: a few ulps."""
