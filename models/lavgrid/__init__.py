@@ -5,17 +5,17 @@ The names here are the library's public face. Its modules are free to change.
 
 from lavgrid.errors import Fault, InputError
 from lavgrid.estimator import Estimator
-from lavgrid.flows import Flows, compute_flows
 from lavgrid.formats.meters import read_meters
 from lavgrid.formats.networks import read_network
 from lavgrid.formats.pandapower.measurements import pandapower_measurements
 from lavgrid.formats.pandapower.network import from_pandapower
 from lavgrid.formats.snapshot_files import read_snapshots
+from lavgrid.grid.flows import Flows, compute_flows
 from lavgrid.grid.network import Network
 from lavgrid.grid.switching import Switching, Tap
 from lavgrid.leverage.matrix import analyse_matrix
 from lavgrid.measurement.meter import Meter
-from lavgrid.measurement.meters import Meters
+from lavgrid.measurement.meter_set import Meters
 from lavgrid.measurement.snapshot import Snapshot
 from lavgrid.results import (
     BadReading,

@@ -24,11 +24,11 @@ from lavgrid.grid.topology import Topology
 from lavgrid.leverage import plan
 from lavgrid.leverage.margins import Progress
 from lavgrid.measurement.ac import AcModel
+from lavgrid.measurement.base import MeasurementModel
 from lavgrid.measurement.energised import blacked_out
 from lavgrid.measurement.linear import DcModel, PmuModel
 from lavgrid.measurement.meter import Meter
-from lavgrid.measurement.meters import Meters
-from lavgrid.measurement.model import MeasurementModel
+from lavgrid.measurement.meter_set import Meters
 from lavgrid.measurement.snapshot import Snapshot
 from lavgrid.numerics.arrays import Floats, Mask
 from lavgrid.numerics.cache import Cache

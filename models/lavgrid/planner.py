@@ -13,7 +13,7 @@ from lavgrid.leverage.margins import Margins, Progress
 from lavgrid.leverage.pool import Pool
 from lavgrid.leverage.rows import Rows
 from lavgrid.measurement.ac import AcModel
-from lavgrid.measurement.meters import Meters
+from lavgrid.measurement.meter_set import Meters
 from lavgrid.numerics.arrays import Floats, Mask, Matrix, scale_rows
 from lavgrid.numerics.cache import Cache
 from lavgrid.numerics.gain import finite

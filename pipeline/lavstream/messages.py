@@ -7,8 +7,8 @@ import msgspec
 from msgspec import UNSET, Struct, UnsetType
 
 from lavgrid.changes import Changes
-from lavgrid.flows import Flows
 from lavgrid.formats.snapshots import format_time
+from lavgrid.grid.flows import Flows
 from lavgrid.results import LeverageReport, Result, Status, Verdict
 
 SCHEMA = 1

@@ -15,7 +15,7 @@ from lavgrid.formats.snapshots import (
 )
 from lavgrid.grid.switching import Switching, Tap
 from lavgrid.measurement.meter import Meter
-from lavgrid.measurement.meters import Meters
+from lavgrid.measurement.meter_set import Meters
 from lavgrid.measurement.snapshot import Snapshot
 from support.saved_files import UNICODE_SAVES, count_refused, damaged, faults_of
 

@@ -9,7 +9,7 @@ from pypower import api as pypower
 
 from lavgrid.errors import InputError
 from lavgrid.measurement.meter import Meter
-from lavgrid.measurement.meters import Meters
+from lavgrid.measurement.meter_set import Meters
 from lavgrid.simulation import Scenario, Simulator, place_meters
 from lavgrid.simulation.operation import Demand, find_stage
 from support.pypower_cases import branches, network_of, solved

@@ -8,7 +8,7 @@ from lavgrid.estimation.fit import Problem
 from lavgrid.estimation.interior import portable, solver
 from lavgrid.grid.topology import Topology
 from lavgrid.measurement.ac import AcModel
-from lavgrid.measurement.meters import Meters
+from lavgrid.measurement.meter_set import Meters
 from support.field import SIGMA, field
 from support.pypower_cases import network_of
 from support.real_grids import load

@@ -12,7 +12,7 @@ from lavgrid.advice.trials import Outcome, Trials, unseen
 from lavgrid.errors import Fault, InputError
 from lavgrid.estimator import Estimator
 from lavgrid.leverage.margins import Progress
-from lavgrid.measurement.meters import Meters
+from lavgrid.measurement.meter_set import Meters
 from lavgrid.results import Configuration
 
 

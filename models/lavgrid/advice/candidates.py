@@ -10,7 +10,7 @@ import numpy as np
 
 from lavgrid.errors import Fault, InputError, choose, raise_if_any
 from lavgrid.measurement.meter import PHASOR_KINDS, Meter, per_unit
-from lavgrid.measurement.meters import NO_BRANCH, Meters
+from lavgrid.measurement.meter_set import NO_BRANCH, Meters
 from lavgrid.simulation.placements import place_meters
 
 Candidate: TypeAlias = tuple[Meter, ...]

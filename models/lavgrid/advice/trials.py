@@ -11,7 +11,7 @@ from lavgrid.advice.candidates import Candidate
 from lavgrid.estimation.view import View
 from lavgrid.estimator import Estimator, report_of, view_of
 from lavgrid.leverage.margins import Progress
-from lavgrid.measurement.meters import Meters
+from lavgrid.measurement.meter_set import Meters
 from lavgrid.numerics.arrays import Floats, Mask, Matrix, pattern
 from lavgrid.results import Configuration
 

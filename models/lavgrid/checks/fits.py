@@ -15,9 +15,9 @@ from lavgrid.estimator import model_type
 from lavgrid.grid.switching import resolve
 from lavgrid.grid.topology import Topology
 from lavgrid.measurement.ac import AcModel
+from lavgrid.measurement.base import MeasurementModel
 from lavgrid.measurement.energised import blacked_out
-from lavgrid.measurement.meters import Meters
-from lavgrid.measurement.model import MeasurementModel
+from lavgrid.measurement.meter_set import Meters
 from lavgrid.numerics.arrays import Floats, Indices, Mask
 
 GUESS_SIGMA_VM_PU = 0.1

@@ -19,7 +19,7 @@ from lavgrid.formats.text import FilePath, faults_in
 from lavgrid.grid.network import Network
 from lavgrid.grid.topology import Topology
 from lavgrid.measurement.meter import Meter
-from lavgrid.measurement.meters import Meters
+from lavgrid.measurement.meter_set import Meters
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from lavgrid.errors import InputError
 from lavgrid.grid.network import Network
 from lavgrid.measurement.meter import PHASOR_KINDS, UNITS, Meter, per_unit, radians_per
-from lavgrid.measurement.meters import SIGMA_RANGE_PU
+from lavgrid.measurement.meter_set import SIGMA_RANGE_PU
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from lavgrid.grid.powerflow import solve_power_flow
 from lavgrid.grid.topology import Topology
 from lavgrid.measurement.ac import AcModel
 from lavgrid.measurement.meter import Meter
-from lavgrid.measurement.meters import Meters
+from lavgrid.measurement.meter_set import Meters
 from lavgrid.measurement.snapshot import Reading, Snapshot
 from lavgrid.numerics.arrays import Floats, Mask
 

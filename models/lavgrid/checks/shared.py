@@ -10,7 +10,7 @@ import numpy as np
 from lavgrid.checks.fits import fit_each
 from lavgrid.checks.remedies import Remedy, gain, other_angle_unit, other_units
 from lavgrid.checks.sample import Cure, Sample
-from lavgrid.measurement.meters import NO_BRANCH
+from lavgrid.measurement.meter_set import NO_BRANCH
 
 LEFT_OF_THE_MISFIT = 1 / 3
 """A remedy is believed if it leaves no more than this of the sum of squares."""

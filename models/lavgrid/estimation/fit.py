@@ -3,7 +3,7 @@
 import time
 from dataclasses import dataclass, field, replace
 
-from lavgrid.measurement.model import MeasurementModel
+from lavgrid.measurement.base import MeasurementModel
 from lavgrid.numerics.arrays import Floats, Mask
 
 TIME_LIMIT_SECONDS = 120.0

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import sparse
 
+from lavgrid.measurement.base import MeasurementModel
 from lavgrid.measurement.meter import BUS_KINDS
-from lavgrid.measurement.model import MeasurementModel
 from lavgrid.numerics.arrays import Complexes, Floats, Indices, Mask, Matrix, entries_of, pattern
 
 

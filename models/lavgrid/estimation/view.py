@@ -8,7 +8,7 @@ import numpy as np
 from lavgrid.estimation.observability import observe
 from lavgrid.estimation.surroundings import Surroundings
 from lavgrid.measurement.ac import AcModel
-from lavgrid.measurement.model import MeasurementModel
+from lavgrid.measurement.base import MeasurementModel
 from lavgrid.numerics.arrays import Floats, Mask, Matrix, digest, pattern
 from lavgrid.numerics.gain import Gain
 

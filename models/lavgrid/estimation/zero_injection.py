@@ -7,7 +7,7 @@ import numpy as np
 
 from lavgrid.grid.network import Network
 from lavgrid.measurement.meter import Meter
-from lavgrid.measurement.meters import NO_BRANCH, Meters
+from lavgrid.measurement.meter_set import NO_BRANCH, Meters
 from lavgrid.measurement.snapshot import Snapshot
 from lavgrid.numerics.arrays import Floats, Mask
 from lavgrid.results import LeverageReport, Verdict

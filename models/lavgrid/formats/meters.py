@@ -14,7 +14,7 @@ from lavgrid.formats.table import Numbers, write_rows
 from lavgrid.formats.text import FilePath, faults_in, read_text
 from lavgrid.grid.network import Network
 from lavgrid.measurement.meter import PHASOR_KINDS, Meter
-from lavgrid.measurement.meters import Meters
+from lavgrid.measurement.meter_set import Meters
 
 _USUAL = ("id", "kind", "bus", "to_bus", "circuit", "sigma")
 _ALL = (*_USUAL[:5], "branch", "sigma", "unit", "scale", "angle_unit", "angle_offset")

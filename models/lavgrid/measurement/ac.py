@@ -8,9 +8,7 @@ from scipy import sparse
 from lavgrid.grid.network import Network
 from lavgrid.grid.powerflow import solve_power_flow
 from lavgrid.grid.topology import Topology
-from lavgrid.measurement.meter import UNITS
-from lavgrid.measurement.meters import Meters
-from lavgrid.measurement.model import (
+from lavgrid.measurement.base import (
     ANGLE,
     MAGNITUDE,
     POWER,
@@ -19,6 +17,8 @@ from lavgrid.measurement.model import (
     MeasurementModel,
     without_round_off,
 )
+from lavgrid.measurement.meter import UNITS
+from lavgrid.measurement.meter_set import Meters
 from lavgrid.numerics.arrays import (
     Complexes,
     Floats,

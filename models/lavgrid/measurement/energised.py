@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from lavgrid.measurement.model import MeasurementModel
+from lavgrid.measurement.base import MeasurementModel
 from lavgrid.numerics.arrays import Floats, Mask
 
 DEAD_VOLTAGE_PU = 0.1

@@ -5,9 +5,9 @@ from scipy import sparse
 
 from lavgrid.errors import Fault, InputError
 from lavgrid.grid.topology import Topology
+from lavgrid.measurement.base import REAL_PART, Forms, MeasurementModel
 from lavgrid.measurement.meter import PHASOR_KINDS
-from lavgrid.measurement.meters import Meters
-from lavgrid.measurement.model import REAL_PART, Forms, MeasurementModel
+from lavgrid.measurement.meter_set import Meters
 from lavgrid.numerics.arrays import Floats, Indices, Mask, Matrix, pattern, scale_rows
 
 

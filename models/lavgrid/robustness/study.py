@@ -11,9 +11,9 @@ from lavgrid.estimator import POLICIES, Estimator, report_of, view_of
 from lavgrid.grid.powerflow import solve_power_flow
 from lavgrid.leverage.margins import Progress
 from lavgrid.measurement.ac import AcModel
+from lavgrid.measurement.base import MeasurementModel
 from lavgrid.measurement.linear import DcModel
-from lavgrid.measurement.meters import Meters
-from lavgrid.measurement.model import MeasurementModel
+from lavgrid.measurement.meter_set import Meters
 from lavgrid.numerics.arrays import Floats, Indices, digest
 from lavgrid.results import Configuration
 from lavgrid.robustness.contenders import Contender, contenders, known_voltages

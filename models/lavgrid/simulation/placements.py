@@ -10,7 +10,7 @@ from lavgrid.errors import Fault, InputError
 from lavgrid.grid.network import Network
 from lavgrid.grid.topology import Topology
 from lavgrid.measurement.meter import Meter
-from lavgrid.measurement.meters import Meters
+from lavgrid.measurement.meter_set import Meters
 from lavgrid.numerics.arrays import Indices, Mask
 
 VOLTAGE_SIGMA_PU = 0.004

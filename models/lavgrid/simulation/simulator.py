@@ -10,7 +10,7 @@ import numpy as np
 from lavgrid.errors import Fault, InputError, raise_if_any
 from lavgrid.grid.topology import Topology
 from lavgrid.measurement.ac import AcModel
-from lavgrid.measurement.meters import NO_BRANCH, Meters
+from lavgrid.measurement.meter_set import NO_BRANCH, Meters
 from lavgrid.measurement.snapshot import Snapshot
 from lavgrid.numerics.arrays import Complexes, Floats, Mask
 from lavgrid.simulation.operation import Demand, Schedule, find_stage

@@ -9,7 +9,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from numpy.typing import NDArray
 
-from lavgrid.measurement.meters import NO_BRANCH
+from lavgrid.measurement.meter_set import NO_BRANCH
 from lavstream.monitor.frames import Sample
 from lavstream.monitor.picture import Circuits, Picture
 from lavstream.monitor.site import Site

@@ -8,9 +8,9 @@ from msgspec import UNSET
 from msgspec.structs import astuple
 
 from lavgrid.errors import InputError
-from lavgrid.flows import Flows, flows_in, is_dc, variables_of
 from lavgrid.formats.limits import USUAL_VM_PU
 from lavgrid.formats.snapshots import decode_snapshot
+from lavgrid.grid.flows import Flows, flows_in, is_dc, variables_of
 from lavgrid.grid.switching import Switching, resolve
 from lavgrid.grid.topology import Topology
 from lavgrid.measurement.ac import AcModel

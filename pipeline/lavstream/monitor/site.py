@@ -6,11 +6,11 @@ from functools import cached_property
 import numpy as np
 
 from lavgrid.errors import InputError
-from lavgrid.flows import Flows, compute_flows
 from lavgrid.formats.limits import Limits, read_limits
+from lavgrid.grid.flows import Flows, compute_flows
 from lavgrid.grid.network import Network
 from lavgrid.measurement.meter import UNITS
-from lavgrid.measurement.meters import Meters
+from lavgrid.measurement.meter_set import Meters
 from lavgrid.numerics.arrays import Floats, digest
 from lavgrid.results import Result
 from lavstream.monitor.coordinates import read_coordinates

@@ -10,7 +10,7 @@ from lavgrid.estimation.interior.pairs import pairs_within
 from lavgrid.estimation.interior.point import Point
 from lavgrid.estimation.projection import GainProjection
 from lavgrid.measurement.ac import AcModel
-from lavgrid.measurement.model import MeasurementModel
+from lavgrid.measurement.base import MeasurementModel
 from lavgrid.numerics.arrays import Floats, entry_rows, with_entries
 
 

@@ -16,7 +16,7 @@ from lavgrid.estimation.fit import Problem
 from lavgrid.estimation.interior import portable
 from lavgrid.estimation.lav import NOISE_SIGMAS, Descent, Linprog
 from lavgrid.estimation.projection import Projection
-from lavgrid.measurement.model import MeasurementModel
+from lavgrid.measurement.base import MeasurementModel
 from lavgrid.numerics.arrays import Floats, Mask
 
 TIE_BREAK = 5e-7

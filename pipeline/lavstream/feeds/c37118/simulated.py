@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 
 from lavgrid.errors import Fault, InputError, raise_if_any
 from lavgrid.measurement.meter import PHASOR_KINDS, Meter, radians_per
-from lavgrid.measurement.meters import Meters
+from lavgrid.measurement.meter_set import Meters
 from lavgrid.measurement.snapshot import Snapshot
 from lavgrid.simulation.scenario import RANDOM_OUTAGE, Scenario
 from lavstream.feeds.c37118.configuration import (

@@ -10,7 +10,7 @@ from numba.core import types
 from numba.extending import overload_method, register_jitable
 
 from lavgrid.estimation import lav
-from lavgrid.measurement import ac, model
+from lavgrid.measurement import ac, base
 from lavgrid.numerics.arrays import digest
 
 _F = TypeVar("_F", bound=Callable[..., Any])
@@ -55,7 +55,7 @@ def entry(plain: _F) -> _F:
 def sources() -> int:
     """A fingerprint of all that is compiled in. numba itself watches only an entry's own file."""
     files = sorted(Path(__file__).parents[1].rglob("*.py"))
-    files += [Path(inspect.getfile(module)) for module in (lav, ac, model)]
+    files += [Path(inspect.getfile(module)) for module in (lav, ac, base)]
     return int(digest(*(file.read_text("utf-8") for file in files))[:8], 16)
 
 

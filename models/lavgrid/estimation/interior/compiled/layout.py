@@ -7,7 +7,7 @@ from scipy import sparse
 from lavgrid.estimation.interior.compiled.cholesky import BLOCK, PAIR, Cholesky
 from lavgrid.estimation.interior.compiled.system import System
 from lavgrid.estimation.interior.pairs import pairs_within
-from lavgrid.measurement.model import POWER, MeasurementModel
+from lavgrid.measurement.base import POWER, MeasurementModel
 from lavgrid.numerics.arrays import Indices, Matrix, entries_of, entry_rows, pattern
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from lavgrid.estimation.interior.compiled.jacobian import Jacobian
 from lavgrid.estimation.interior.point import Point
 from lavgrid.measurement.ac import NO_CURRENT_PU
-from lavgrid.measurement.model import ANGLE, MAGNITUDE, POWER
+from lavgrid.measurement.base import ANGLE, MAGNITUDE, POWER
 from lavgrid.numerics.arrays import Floats
 
 _Moves = tuple[float, float, float, float]

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from lavgrid.grid.topology import Topology
 from lavgrid.measurement.meter import BUS_KINDS
-from lavgrid.measurement.meters import NO_BRANCH, Meters
+from lavgrid.measurement.meter_set import NO_BRANCH, Meters
 from lavgrid.numerics.arrays import (
     Floats,
     Indices,
