@@ -8,7 +8,7 @@ import tempfile
 import time
 from dataclasses import replace
 
-from lavgrid.formats.snapshots import encode_snapshot
+from lavgrid.formats.snapshots.json_codec import encode_snapshot
 from lavgrid.simulation import Scenario, Simulator
 from lavstream.kafka.embedded import embedded_broker
 from live import GROSS_SHARE, Source, Stopwatch, megabytes, row, settle, table

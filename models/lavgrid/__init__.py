@@ -6,10 +6,10 @@ The names here are the library's public face. Its modules are free to change.
 from lavgrid.errors import Fault, InputError
 from lavgrid.estimator import Estimator
 from lavgrid.formats.meters import read_meters
-from lavgrid.formats.networks import read_network
-from lavgrid.formats.pandapower.measurements import pandapower_measurements
-from lavgrid.formats.pandapower.network import from_pandapower
-from lavgrid.formats.snapshot_files import read_snapshots
+from lavgrid.formats.networks.pandapower.measurements import pandapower_measurements
+from lavgrid.formats.networks.pandapower.network import from_pandapower
+from lavgrid.formats.networks.reader import read_network
+from lavgrid.formats.snapshots.reader import read_snapshots
 from lavgrid.grid.flows import Flows, compute_flows
 from lavgrid.grid.network import Network
 from lavgrid.grid.switching import Switching, Tap

@@ -7,7 +7,7 @@ import msgspec
 from msgspec import UNSET, Struct, UnsetType
 
 from lavgrid.changes import Changes
-from lavgrid.formats.snapshots import format_time
+from lavgrid.formats.snapshots.json_codec import format_time
 from lavgrid.grid.flows import Flows
 from lavgrid.results import LeverageReport, Result, Status, Verdict
 

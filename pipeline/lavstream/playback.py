@@ -7,7 +7,7 @@ from datetime import UTC, datetime
 
 import numpy as np
 
-from lavgrid.formats.snapshots import format_time
+from lavgrid.formats.snapshots.json_codec import format_time
 from lavgrid.grid.network import Network
 from lavgrid.simulation import Frame
 from lavstream.messages import encode

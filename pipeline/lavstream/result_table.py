@@ -6,7 +6,7 @@ import math
 from collections.abc import Sequence
 from typing import Any, TypeAlias
 
-from lavgrid.formats.table import guarded
+from lavgrid.formats.tabular.cells import guarded
 from lavstream.terminal import printable
 
 Outcome: TypeAlias = dict[str, Any]

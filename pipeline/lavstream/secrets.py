@@ -4,7 +4,7 @@ import os
 from collections.abc import Mapping
 
 from lavgrid.errors import Fault, InputError
-from lavgrid.formats.text import faults_in, read_text
+from lavgrid.formats.tabular.text import faults_in, read_text
 
 
 def read_secret(name: str, variables: Mapping[str, str] = os.environ) -> str | None:

@@ -10,7 +10,7 @@ import msgspec
 from msgspec import Meta, Struct
 
 from lavgrid.errors import Fault, InputError
-from lavgrid.formats.text import faults_in, read_text
+from lavgrid.formats.tabular.text import faults_in, read_text
 from lavstream.choices import Method, Model, Policy, Solver, ZeroInjection
 from lavstream.kafka.cluster import DEFAULT_PREFIX, REQUEST_SECONDS, Cluster, split_address
 

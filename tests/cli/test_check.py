@@ -9,7 +9,7 @@ import pytest
 
 from lavgrid import Meters, read_network
 from lavgrid.formats.meters import read_meters, write_meters
-from lavgrid.formats.snapshots import encode_snapshot
+from lavgrid.formats.snapshots.json_codec import encode_snapshot
 from lavgrid.simulation import Scenario, Simulator, place_meters
 from support.commands import CASES, run_command
 

@@ -10,7 +10,7 @@ from c104 import ShortInfo
 from numpy.testing import assert_allclose
 from pypower import api as pypower
 
-from lavgrid.formats.table import write_rows
+from lavgrid.formats.tabular.cells import write_rows
 from support.commands import run_command
 from support.scada import Outstation
 

@@ -6,7 +6,7 @@ import pytest
 from confluent_kafka import Consumer, TopicPartition
 
 from lavgrid import InputError
-from lavgrid.formats.snapshot_files import scan_snapshot_file
+from lavgrid.formats.snapshots.reader import scan_snapshot_file
 from lavstream.cli.history import History
 from lavstream.feeds.metrics import FeedMetrics
 from lavstream.feeds.replay import Replay

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from lavgrid import Estimator, InputError, Meters, read_network
-from lavgrid.formats.snapshots import decode_snapshot, encode_snapshot
+from lavgrid.formats.snapshots.json_codec import decode_snapshot, encode_snapshot
 from lavgrid.simulation import Scenario, Simulator, place_meters
 
 

@@ -4,8 +4,8 @@ from pathlib import Path
 from numpy.testing import assert_allclose
 
 from lavgrid.formats.meters import read_meters
-from lavgrid.formats.networks import read_network
-from lavgrid.formats.snapshots import decode_snapshot
+from lavgrid.formats.networks.reader import read_network
+from lavgrid.formats.snapshots.json_codec import decode_snapshot
 
 
 def test_the_examples_in_the_manual_fit_together(save):

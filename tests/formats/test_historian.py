@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from lavgrid import Meter, Snapshot, Switching, read_snapshots
-from lavgrid.formats.snapshot_files import scan_snapshot_file
+from lavgrid.formats.snapshots.reader import scan_snapshot_file
 from support.saved_files import SAVES, count_refused, damaged, faults_of
 
 WIDE = """time,Pé,V9.mag,V9.ang,open

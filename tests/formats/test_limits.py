@@ -9,13 +9,13 @@ import numpy as np
 import pytest
 
 from lavgrid import InputError
-from lavgrid.formats.json_limits import DEEPEST_NESTING, check_nesting
-from lavgrid.formats.text import stream_lines
+from lavgrid.formats.snapshots.json_limits import DEEPEST_NESTING, check_nesting
+from lavgrid.formats.tabular.text import stream_lines
 
 CAPPED = r"""
 import resource
 from lavgrid import InputError
-from lavgrid.formats.snapshots import decode_snapshot, peek_grid
+from lavgrid.formats.snapshots.json_codec import decode_snapshot, peek_grid
 
 resource.setrlimit(resource.RLIMIT_DATA, (1 << 30, 1 << 30))
 resource.setrlimit(resource.RLIMIT_CPU, (30, 30))

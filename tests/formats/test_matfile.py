@@ -11,8 +11,8 @@ from pypower.api import case9, case30
 from scipy.io import loadmat, savemat
 
 from lavgrid import read_network
-from lavgrid.formats.matfile import parse_matfile
-from lavgrid.formats.matlab import binary
+from lavgrid.formats.networks.matpower.matfile import parse_matfile
+from lavgrid.formats.networks.matpower.matlab import binary
 from support.pypower_cases import network_of
 from support.saved_files import count_refused, damaged, faults_of
 

@@ -7,8 +7,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from pypower import api as pypower
 
-from lavgrid.formats.matpower import parse_matpower
-from lavgrid.formats.networks import read_network
+from lavgrid.formats.networks.matpower.case import parse_matpower
+from lavgrid.formats.networks.reader import read_network
 from lavgrid.grid.powerflow import solve_power_flow
 from lavgrid.grid.topology import Topology
 from support.pypower_cases import network_of

@@ -19,9 +19,9 @@ from lavgrid import (
     read_meters,
     read_network,
 )
-from lavgrid.formats.pandapower.measurements import measurements_in
-from lavgrid.formats.pandapower.network import parse_pandapower
-from lavgrid.formats.pandapower.tables import net_in_json
+from lavgrid.formats.networks.pandapower.measurements import measurements_in
+from lavgrid.formats.networks.pandapower.network import parse_pandapower
+from lavgrid.formats.networks.pandapower.tables import net_in_json
 from lavgrid.grid.powerflow import solve_power_flow
 from lavgrid.grid.topology import Topology
 from support.saved_files import count_refused, damaged, faults_of

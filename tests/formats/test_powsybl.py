@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from lavgrid import Estimator, Meter, Snapshot, Switching, read_network
-from lavgrid.formats.powsybl.files import parse_raw, parse_xiidm
+from lavgrid.formats.networks.powsybl.files import parse_raw, parse_xiidm
 from lavgrid.grid.powerflow import solve_power_flow
 from lavgrid.grid.topology import Topology
 from support.saved_files import SAVES, count_refused, damaged, faults_of

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 from lavgrid import InputError, read_snapshots
-from lavgrid.formats.networks import read_network
-from lavgrid.formats.snapshots import (
+from lavgrid.formats.networks.reader import read_network
+from lavgrid.formats.snapshots.json_codec import (
     decode_snapshot,
     encode_snapshot,
     format_time,

@@ -4,7 +4,7 @@ import pytest
 
 from lavgrid.formats.matrix import read_matrix
 from lavgrid.formats.meters import read_meters, write_meters
-from lavgrid.formats.networks import read_network
+from lavgrid.formats.networks.reader import read_network
 from lavgrid.measurement.meter import Meter
 from support.saved_files import SAVES, count_refused, damaged, faults_of
 

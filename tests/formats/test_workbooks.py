@@ -6,11 +6,11 @@ from datetime import datetime
 import openpyxl
 import pytest
 
-from lavgrid.formats import workbook
 from lavgrid.formats.matrix import read_matrix
 from lavgrid.formats.meters import read_meters
-from lavgrid.formats.networks import read_network
-from lavgrid.formats.text import read_text
+from lavgrid.formats.networks.reader import read_network
+from lavgrid.formats.tabular import workbook
+from lavgrid.formats.tabular.text import read_text
 from lavgrid.measurement.meter import Meter
 from support.saved_files import count_refused, damaged, faults_of
 

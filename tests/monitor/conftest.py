@@ -7,7 +7,7 @@ import pytest
 from playwright.sync_api import expect, sync_playwright
 
 from lavgrid import Estimator, read_meters, read_network
-from lavgrid.formats.snapshots import encode_snapshot
+from lavgrid.formats.snapshots.json_codec import encode_snapshot
 from lavgrid.simulation import Scenario, Simulator
 from lavstream.demo.pipeline import METERS
 from lavstream.messages import KafkaSource, estimate_message, flags_message, report_parts

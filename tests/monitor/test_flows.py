@@ -9,7 +9,7 @@ import pytest
 from pypower import api as pypower
 
 from lavgrid import Switching, Tap, compute_flows, read_network
-from lavgrid.formats.limits import read_limits
+from lavgrid.formats.networks.matpower.limits import read_limits
 from support.pypower_cases import branches, network_of
 
 QUIET = pypower.ppoption(VERBOSE=0, OUT_ALL=0, PF_TOL=1e-11)

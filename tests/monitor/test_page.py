@@ -18,7 +18,7 @@ from confluent_kafka import Producer
 from playwright.sync_api import expect
 
 from lavgrid import read_meters, read_network
-from lavgrid.formats.snapshots import encode_snapshot
+from lavgrid.formats.snapshots.json_codec import encode_snapshot
 from lavgrid.simulation import Scenario, Simulator
 from lavstream.demo.pipeline import METERS
 from support.brokers import PATIENCE_SECONDS, Client, Noida, any_broker

@@ -6,7 +6,7 @@ from typing import Any, get_args
 
 import msgspec
 
-from lavgrid.formats.snapshot_fields import WireSnapshot
+from lavgrid.formats.snapshots.fields import WireSnapshot
 from lavstream import messages
 
 FOLDER = Path(__file__).parents[2] / "docs" / "schemas"

@@ -12,10 +12,10 @@ from lavgrid.errors import Fault, InputError, choose
 from lavgrid.estimation.view import View
 from lavgrid.estimation.zero_injection import RULES, ZeroInjections
 from lavgrid.estimator import Estimator, model_type
-from lavgrid.formats.assembly import listed
 from lavgrid.formats.meters import MeterFile, all_faults, scan_meters
-from lavgrid.formats.networks import read_network
-from lavgrid.formats.text import FilePath, faults_in
+from lavgrid.formats.networks.builder import listed
+from lavgrid.formats.networks.reader import read_network
+from lavgrid.formats.tabular.text import FilePath, faults_in
 from lavgrid.grid.network import Network
 from lavgrid.grid.topology import Topology
 from lavgrid.measurement.meter import Meter

@@ -13,8 +13,8 @@ from lavgrid.checks.model import Model
 from lavgrid.checks.sample import numbers_in
 from lavgrid.checks.wiring import check_wiring
 from lavgrid.errors import Fault, InputError
-from lavgrid.formats.assembly import listed
-from lavgrid.formats.snapshots import SnapshotLine
+from lavgrid.formats.networks.builder import listed
+from lavgrid.formats.snapshots.json_codec import SnapshotLine
 from lavgrid.grid.switching import resolve
 from lavgrid.measurement.snapshot import Snapshot
 

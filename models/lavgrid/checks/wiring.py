@@ -10,7 +10,7 @@ from lavgrid.checks.model import Model, buses_named
 from lavgrid.checks.sample import Sample
 from lavgrid.checks.shared import shared_mistakes
 from lavgrid.errors import Fault
-from lavgrid.formats.assembly import listed
+from lavgrid.formats.networks.builder import listed
 from lavgrid.measurement.snapshot import Reading, Snapshot
 
 SNAPSHOTS_FOR_A_PATTERN = 3

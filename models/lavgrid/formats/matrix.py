@@ -7,8 +7,8 @@ from itertools import dropwhile
 import numpy as np
 
 from lavgrid.errors import Fault, InputError, raise_if_any
-from lavgrid.formats.table import Numbers, Row, is_number, split_rows
-from lavgrid.formats.text import FilePath, faults_in, read_text
+from lavgrid.formats.tabular.cells import Numbers, Row, is_number, split_rows
+from lavgrid.formats.tabular.text import FilePath, faults_in, read_text
 from lavgrid.numerics.arrays import Floats
 
 _DELIMITERS = (";", "\t", "|", ",", " ")

@@ -7,11 +7,11 @@ from dataclasses import fields, replace
 from typing import NamedTuple
 
 from lavgrid.errors import Fault, InputError
-from lavgrid.formats.columns import Columns
-from lavgrid.formats.pandapower.measurements import measurements_in
-from lavgrid.formats.pandapower.tables import net_in_json
-from lavgrid.formats.table import Numbers, write_rows
-from lavgrid.formats.text import FilePath, faults_in, read_text
+from lavgrid.formats.networks.pandapower.measurements import measurements_in
+from lavgrid.formats.networks.pandapower.tables import net_in_json
+from lavgrid.formats.tabular.cells import Numbers, write_rows
+from lavgrid.formats.tabular.columns import Columns
+from lavgrid.formats.tabular.text import FilePath, faults_in, read_text
 from lavgrid.grid.network import Network
 from lavgrid.measurement.meter import PHASOR_KINDS, Meter
 from lavgrid.measurement.meter_set import Meters

@@ -3,8 +3,8 @@
 from unicodedata import normalize
 
 from lavgrid.errors import Fault, InputError, raise_if_any
-from lavgrid.formats.table import DELIMITERS, Row, split_rows
-from lavgrid.formats.text import FilePath, faults_in, read_text
+from lavgrid.formats.tabular.cells import DELIMITERS, Row, split_rows
+from lavgrid.formats.tabular.text import FilePath, faults_in, read_text
 
 COLUMNS = ("subsystem", "meter")
 

@@ -42,7 +42,7 @@ def advise(
     """Propose few new meters, so that no single gross error can bias the estimate."""
     from lavgrid import advice, read_meters, read_network
     from lavgrid.formats.meters import write_meters
-    from lavgrid.formats.text import faults_in
+    from lavgrid.formats.tabular.text import faults_in
 
     if output:
         _check_output(output, [Path(network), meters, candidates])

@@ -12,7 +12,7 @@ from lavstream.cli.run import FLOWS, or_variable
 
 if TYPE_CHECKING:
     from lavgrid.estimator import Estimator
-    from lavgrid.formats.snapshots import SnapshotLine
+    from lavgrid.formats.snapshots.json_codec import SnapshotLine
     from lavstream.monitor.site import Site
     from lavstream.result_table import Outcome
 
@@ -44,7 +44,7 @@ def estimate(
     """
     from lavgrid.estimator import Estimator
     from lavgrid.formats.meters import read_meters
-    from lavgrid.formats.networks import read_network
+    from lavgrid.formats.networks.reader import read_network
     from lavstream.messages import encode
     from lavstream.monitor.site import Site
     from lavstream.result_table import ResultTable
@@ -81,7 +81,7 @@ def _outcome(
     estimator: "Estimator", line: "SnapshotLine", file: str, site: "Site | None"
 ) -> "Outcome":
     """With a `site`, the estimate has flows."""
-    from lavgrid.formats.snapshots import peek_grid
+    from lavgrid.formats.snapshots.json_codec import peek_grid
     from lavstream import messages
 
     # A file's name need not be UTF-8, and JSON must be.

@@ -13,7 +13,7 @@ from lavstream.cli.feed_options import positive
 from lavstream.errors import RunError
 
 if TYPE_CHECKING:
-    from lavgrid.formats.snapshots import SnapshotLine
+    from lavgrid.formats.snapshots.json_codec import SnapshotLine
     from lavgrid.measurement.meter import Meter
 
 STANDARD_INPUT = "-"
@@ -53,10 +53,10 @@ class History:
 
     def lines(self, meters: Iterable["Meter"] = ()) -> Iterator["SnapshotLine"]:
         """Each snapshot, good or bad. Raises InputError if the file cannot be read."""
-        from lavgrid.formats.historian import Hints
-        from lavgrid.formats.snapshot_files import scan_snapshot_file, scan_snapshot_stream
-        from lavgrid.formats.text import faults_in
-        from lavgrid.formats.times import read_zone
+        from lavgrid.formats.snapshots.historian import Hints
+        from lavgrid.formats.snapshots.reader import scan_snapshot_file, scan_snapshot_stream
+        from lavgrid.formats.tabular.text import faults_in
+        from lavgrid.formats.tabular.times import read_zone
         from lavstream.feeds.assembler import Rules
         from lavstream.feeds.history import assemble
         from lavstream.feeds.points import read_points

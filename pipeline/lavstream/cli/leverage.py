@@ -55,8 +55,8 @@ def leverage(
     from lavgrid.changes import changes
     from lavgrid.formats.matrix import read_matrix
     from lavgrid.formats.meters import read_meters
-    from lavgrid.formats.networks import read_network
-    from lavgrid.formats.text import faults_in
+    from lavgrid.formats.networks.reader import read_network
+    from lavgrid.formats.tabular.text import faults_in
     from lavstream.messages import encode, report_message
 
     if (method != "exact") + compare + (explain is not None) + contingencies > 1:

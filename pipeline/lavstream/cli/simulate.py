@@ -70,8 +70,8 @@ def simulate(
 ) -> None:
     """Make snapshots from a power flow, with moving load, noise, gross errors and switching."""
     from lavgrid.formats import meters as meters_csv
-    from lavgrid.formats.networks import read_network
-    from lavgrid.formats.snapshots import encode_snapshot
+    from lavgrid.formats.networks.reader import read_network
+    from lavgrid.formats.snapshots.json_codec import encode_snapshot
     from lavgrid.simulation import Frame, Scenario, Simulator, place_meters
     from lavstream.feeds.c37118 import mapping
     from lavstream.feeds.c37118.server import PmuServer

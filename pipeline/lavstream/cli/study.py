@@ -24,7 +24,7 @@ study = Typer(
 @study.command()
 def paper(out: Annotated[Path, OUT] = Path("paper-study"), seed: Annotated[int, SEED] = 0) -> None:
     """Compute the results of Dorier, Frigo, Abur and Paolone afresh, beside the printed ones."""
-    from lavgrid.formats.table import write_rows
+    from lavgrid.formats.tabular.cells import write_rows
     from lavgrid.methods.subsystems import COLUMNS
     from lavstream.study import ieee14, three_bus
 

@@ -8,7 +8,7 @@ from rich.console import Console
 from rich.padding import Padding
 
 from lavgrid.formats.meters import read_meters
-from lavgrid.formats.networks import read_network
+from lavgrid.formats.networks.reader import read_network
 from lavgrid.simulation import Scenario, Simulator
 from lavstream.demo.pipeline import GUARDED, METERS, NETWORK, Outcome, Pipeline, running_pipeline
 from lavstream.demo.scenes import SCENES, Line, Scene, count

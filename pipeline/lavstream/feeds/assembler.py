@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Literal
 
-from lavgrid.formats.assembly import listed
+from lavgrid.formats.networks.builder import listed
 from lavgrid.grid.switching import Switching, Tap
 from lavgrid.measurement.snapshot import Reading, Snapshot
 from lavstream.feeds.points import Point, PointMap

@@ -6,7 +6,7 @@ from pathlib import Path
 import msgspec
 
 from lavgrid.errors import Fault, InputError
-from lavgrid.formats.text import faults_in
+from lavgrid.formats.tabular.text import faults_in
 from lavstream.feeds.assembler import Position
 from lavstream.feeds.points import PointMap
 

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
 from lavgrid.errors import Fault, InputError
-from lavgrid.formats.snapshots import SnapshotLine
+from lavgrid.formats.snapshots.json_codec import SnapshotLine
 from lavgrid.grid.switching import Switching
 from lavgrid.measurement.snapshot import Snapshot
 from lavstream.feeds.assembler import Assembler, Rules

@@ -8,7 +8,7 @@ from contextlib import suppress
 from typing import Any, NoReturn
 
 from lavgrid.errors import Fault, InputError
-from lavgrid.formats.text import FilePath
+from lavgrid.formats.tabular.text import FilePath
 from lavstream.errors import MissingExtra
 from lavstream.feeds.assembler import Assembler, Outcome, Rules
 from lavstream.feeds.feed import Feed

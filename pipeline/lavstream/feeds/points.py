@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from typing import Literal, TypeAlias, get_args
 
 from lavgrid.errors import Fault, InputError, raise_if_any
-from lavgrid.formats.columns import Columns
-from lavgrid.formats.table import Numbers, as_label
-from lavgrid.formats.text import FilePath, faults_in, read_text
+from lavgrid.formats.tabular.cells import Numbers, as_label
+from lavgrid.formats.tabular.columns import Columns
+from lavgrid.formats.tabular.text import FilePath, faults_in, read_text
 
 Kind: TypeAlias = Literal["meter", "breaker", "ratio", "shift", "shunt"]
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from threading import Semaphore, Thread
 
 from lavgrid.errors import InputError
-from lavgrid.formats.snapshots import SnapshotLine
+from lavgrid.formats.snapshots.json_codec import SnapshotLine
 from lavstream.feeds.feed import Feed
 
 log = logging.getLogger(__name__)

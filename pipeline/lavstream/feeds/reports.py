@@ -4,8 +4,8 @@ import json
 from typing import Any
 
 from lavgrid.errors import Fault, InputError
-from lavgrid.formats.historian import GOOD_QUALITIES
-from lavgrid.formats.snapshots import read_time
+from lavgrid.formats.snapshots.historian import GOOD_QUALITIES
+from lavgrid.formats.snapshots.json_codec import read_time
 from lavgrid.measurement.snapshot import Reading
 from lavstream.feeds.assembler import NORMAL, Assembler, Outcome, Position
 from lavstream.feeds.points import Point

@@ -6,7 +6,7 @@ from collections.abc import Callable, Coroutine
 from contextlib import suppress
 from typing import Any, NoReturn, get_args
 
-from lavgrid.formats.assembly import listed
+from lavgrid.formats.networks.builder import listed
 from lavstream.feeds.assembler import Assembler, Outcome
 from lavstream.feeds.feed import Feed
 

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 from aiokafka import AIOKafkaProducer
 from aiokafka.errors import KafkaError
 
-from lavgrid.formats.snapshots import encode_snapshot
+from lavgrid.formats.snapshots.json_codec import encode_snapshot
 from lavgrid.measurement.snapshot import Snapshot
 from lavstream.errors import RunError
 from lavstream.kafka.absence import why_absent

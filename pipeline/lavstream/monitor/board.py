@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta
 
 from lavgrid.errors import InputError
-from lavgrid.formats.snapshots import decode_snapshot
+from lavgrid.formats.snapshots.json_codec import decode_snapshot
 from lavgrid.grid.switching import Switching
 from lavstream.messages import KafkaSource, ReportMessage
 from lavstream.monitor.frames import Frame, History, Point, Report, Reports

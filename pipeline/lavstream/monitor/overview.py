@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from functools import partial
 
 from lavgrid.errors import InputError
-from lavgrid.formats.snapshots import read_time
+from lavgrid.formats.snapshots.json_codec import read_time
 from lavgrid.grid.switching import Switching
 from lavstream.messages import (
     EstimateMessage,

@@ -8,8 +8,8 @@ from msgspec import UNSET
 from msgspec.structs import astuple
 
 from lavgrid.errors import InputError
-from lavgrid.formats.limits import USUAL_VM_PU
-from lavgrid.formats.snapshots import decode_snapshot
+from lavgrid.formats.networks.matpower.limits import USUAL_VM_PU
+from lavgrid.formats.snapshots.json_codec import decode_snapshot
 from lavgrid.grid.flows import Flows, flows_in, is_dc, variables_of
 from lavgrid.grid.switching import Switching, resolve
 from lavgrid.grid.topology import Topology

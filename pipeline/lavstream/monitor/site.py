@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from lavgrid.errors import InputError
-from lavgrid.formats.limits import Limits, read_limits
+from lavgrid.formats.networks.matpower.limits import Limits, read_limits
 from lavgrid.grid.flows import Flows, compute_flows
 from lavgrid.grid.network import Network
 from lavgrid.measurement.meter import UNITS

@@ -11,7 +11,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from lavgrid import InputError, Result
-from lavgrid.formats.snapshots import decode_snapshot, peek_grid
+from lavgrid.formats.snapshots.json_codec import decode_snapshot, peek_grid
 from lavstream.messages import (
     EstimateMessage,
     FlagsMessage,

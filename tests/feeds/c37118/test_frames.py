@@ -9,7 +9,7 @@ from collections import Counter
 
 import pytest
 
-from lavgrid.formats.snapshots import encode_snapshot
+from lavgrid.formats.snapshots.json_codec import encode_snapshot
 from lavstream.feeds.c37118 import frames
 from lavstream.feeds.c37118.alignment import Aligner
 from lavstream.feeds.c37118.configuration import Configuration, Phasor, Station

@@ -12,7 +12,7 @@ from c104 import Double, DoubleInfo, Int7, Quality, ShortInfo, SingleInfo, StepI
 from numpy.testing import assert_allclose
 from pypower import api as pypower
 
-from lavgrid.formats.table import write_rows
+from lavgrid.formats.tabular.cells import write_rows
 from support.brokers import Client, any_broker
 from support.commands import run_command
 from support.field import field

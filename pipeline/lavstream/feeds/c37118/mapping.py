@@ -5,9 +5,9 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 
 from lavgrid.errors import Fault, InputError
-from lavgrid.formats.columns import Columns
-from lavgrid.formats.table import as_label, write_rows
-from lavgrid.formats.text import FilePath, faults_in, read_text
+from lavgrid.formats.tabular.cells import as_label, write_rows
+from lavgrid.formats.tabular.columns import Columns
+from lavgrid.formats.tabular.text import FilePath, faults_in, read_text
 
 PHASES = ("a", "b", "c")
 

@@ -1,0 +1,1 @@
+"""Readers of network files: MATPOWER, pandapower, PSS/E, XIIDM and CGMES."""

@@ -1,0 +1,220 @@
+"""A network put together element by element, from kV, MVA, ohms and siemens."""
+
+import cmath
+import logging
+import math
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from lavgrid.errors import Fault, InputError, raise_if_any
+from lavgrid.formats.networks.matpower.tables import LARGEST_NUMBER
+from lavgrid.grid.network import Branches, Buses, Generators, Network
+
+AS_INJECTION = "These count as injections, which a p or q meter at their bus must include"
+NAMES_IN_A_WARNING = 10
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass
+class Bus:
+    id: str
+    kv: float
+    name: str = ""
+    voltage: complex = 0.0
+    """In per unit, if the file stores one."""
+    in_service: bool = True
+    reference: bool = False
+    internal: bool = False
+    kv_is_known: bool = True
+    """If not, `kv` only stands in for the conversion to per unit."""
+    regulated: bool = False
+    load_mva: complex = 0.0
+    shunt_siemens: complex = 0.0
+
+
+@dataclass(frozen=True)
+class Section:
+    """A pi section behind an ideal transformer, whose from side has `turns` times the voltage."""
+
+    ohms: complex = 0.0
+    from_siemens: complex = 0.0
+    to_siemens: complex = 0.0
+    turns: complex = 1.0
+
+    def behind(self, turns: float) -> "Section":
+        """The same two-port, with so many times the turns."""
+        series = 1 / self.ohms
+        at_from = turns**2 * (series + self.from_siemens) - turns * series
+        at_to = series + self.to_siemens - turns * series
+        return Section(self.ohms / turns, at_from, at_to, self.turns * turns)
+
+
+class Assembly:
+    """Collects a network's elements and their faults. Buses are known by any key."""
+
+    def __init__(self, base_mva: float) -> None:
+        self.base_mva = base_mva
+        self.faults: list[Fault] = []
+        self.buses: dict[object, Bus] = {}
+        self._branches: dict[str, list[Any]] = defaultdict(list)
+        self._generators: list[tuple[str, complex, float]] = []
+        self._remarks: dict[str, list[str]] = defaultdict(list)
+
+    @contextmanager
+    def element(self, name: str) -> Iterator[None]:
+        """What goes wrong within is a fault of this element, and the others are still read."""
+        try:
+            yield
+        except InputError as error:
+            self.faults.extend(Fault(f"{name}: {f.cause}", f.field) for f in error.faults)
+        except (ArithmeticError, ValueError):  # The second is the sine of an infinite angle.
+            self.faults.append(Fault(f"{name}: a rating is zero, or a number is too large"))
+
+    def remark(self, what: str, name: str) -> None:
+        """Name an element in the warning that says `what` becomes of its kind."""
+        self._remarks[what].append(name)
+
+    def bus(self, key: object) -> Bus:
+        if key not in self.buses:
+            raise InputError(Fault(f"there is no bus {key!r:.60}"))
+        return self.buses[key]
+
+    def add_bus(self, key: object, bus: Bus) -> Bus:
+        if not 1 / LARGEST_NUMBER < bus.kv < LARGEST_NUMBER:
+            self.faults.append(Fault(f"bus {bus.id}: {bus.kv} kV is not a nominal voltage"))
+            bus.kv = 1.0
+        self.buses[key] = bus
+        return bus
+
+    def add_generator(self, bus: Bus, mva: complex, setpoint_pu: float | None = None) -> None:
+        """With a setpoint, it holds the bus's voltage."""
+        if bus.in_service:
+            bus.regulated |= setpoint_pu is not None
+            self._generators.append((bus.id, mva / self.base_mva, setpoint_pu or math.nan))
+
+    def add_branch(
+        self,
+        name: str,
+        start: Bus,
+        end: Bus,
+        section: Section,
+        closed: tuple[bool, bool] = (True, True),
+        circuit: str = "",
+    ) -> None:
+        base_ohms, tap = end.kv**2 / self.base_mva, section.turns * end.kv / start.kv
+        numbers = (section.ohms, section.from_siemens, section.to_siemens, tap)
+        if not all(map(cmath.isfinite, numbers)) or not tap:
+            raise InputError(Fault("its impedance, admittance or ratio is not a usable number"))
+        if not section.ohms:
+            if not cmath.isclose(tap, 1):
+                raise InputError(Fault("a branch that changes the voltage needs an impedance"))
+            tap = 1.0
+        if start is end:
+            if section.from_siemens or section.to_siemens or tap != 1:
+                raise InputError(Fault(f"it starts and ends at bus {start.id}"))
+            self.remark("Branches from a bus to itself carry nothing, and are left out", name)
+            return
+        columns = {
+            "ids": name,
+            "circuits": circuit,
+            "ends": (start.id, end.id),
+            "closed": (closed[0] and start.in_service, closed[1] and end.in_service),
+            "impedance": section.ohms / base_ohms,
+            "grounds": (section.from_siemens * base_ohms, section.to_siemens * base_ohms),
+            "tap": tap,
+        }
+        for column, value in columns.items():
+            self._branches[column].append(value)
+
+    def network(self) -> Network:
+        """Raises InputError with the faults of all elements."""
+        buses = list(self.buses.values())
+        place = {bus.id: index for index, bus in enumerate(buses)}
+        self.faults.extend(
+            Fault(f"two buses have the id {bus.id!r}")
+            for index, bus in enumerate(buses)
+            if place[bus.id] != index
+        )
+        if not self.faults and not buses:
+            self.faults.append(Fault("the network has no buses"))
+        if not self.faults and not self._generators and not any(b.reference for b in buses):
+            self.faults.append(Fault("the network has no reference bus and no generator"))
+        raise_if_any(self.faults)
+        with np.errstate(all="ignore"):
+            table, branches = self._bus_table(buses), self._branch_table(place)
+            network = Network(self.base_mva, table, branches, self._sources(place, table))
+        raise_if_any(_out_of_range(network))
+        for what, names in self._remarks.items():
+            logger.warning("%s: %s.", what, listed(names))
+        return network
+
+    def _bus_table(self, buses: list[Bus]) -> Buses:
+        return Buses(
+            ids=tuple(bus.id for bus in buses),
+            base_kv=np.array([bus.kv * bus.kv_is_known for bus in buses], float),
+            load=np.array([bus.load_mva for bus in buses], complex) / self.base_mva,
+            shunt=np.array([b.shunt_siemens * b.kv**2 for b in buses], complex) / self.base_mva,
+            voltage=np.array([bus.voltage for bus in buses], complex),
+            reference=np.array([bus.reference for bus in buses], bool),
+            regulated=np.array([bus.regulated for bus in buses], bool),
+            in_service=np.array([bus.in_service for bus in buses], bool),
+            names=tuple(bus.name for bus in buses),
+            internal=tuple(index for index, bus in enumerate(buses) if bus.internal),
+        )
+
+    def _branch_table(self, place: dict[str, int]) -> Branches:
+        columns = self._branches
+        ends = np.array([place[bus] for pair in columns["ends"] for bus in pair], np.intp)
+        ends = ends.reshape(-1, 2)
+        closed = np.array(columns["closed"], bool).reshape(-1, 2)
+        at_from, at_to = np.array(columns["grounds"], complex).reshape(-1, 2).T
+        tap = np.array(columns["tap"], complex)
+        hanging = np.argwhere(closed & ~closed[:, ::-1]).tolist()
+        return Branches(
+            from_bus=ends[:, 0].copy(),
+            to_bus=ends[:, 1].copy(),
+            impedance=np.array(columns["impedance"], complex),
+            charging=at_from + at_to,
+            ratio=abs(tap),
+            shift=np.angle(tap),
+            in_service=closed[:, 0] & closed[:, 1],
+            ids=tuple(columns["ids"]),
+            circuits=tuple(columns["circuits"]),
+            imbalance=(at_from - at_to) / 2,
+            hanging=tuple((branch, int(ends[branch, side])) for branch, side in hanging),
+        )
+
+    def _sources(self, place: dict[str, int], buses: Buses) -> Generators:
+        """A generator that holds no voltage leaves it to those that do."""
+        bus = np.array([place[name] for name, _, _ in self._generators], np.intp)
+        setpoint = np.array([setpoint for _, _, setpoint in self._generators], float)
+        held = np.where(buses.voltage == 0, 1.0, abs(buses.voltage))
+        held[bus[setpoint > 0]] = setpoint[setpoint > 0]
+        return Generators(bus, np.array([s for _, s, _ in self._generators], complex), held[bus])
+
+
+def _out_of_range(network: Network) -> Iterator[Fault]:
+    buses, branches, generators = network.buses, network.branches, network.generators
+    tables = [
+        (buses.ids, [buses.load, buses.shunt, buses.voltage]),
+        (network.branch_names, [branches.impedance, *branches.grounds, branches.ratio]),
+        ([buses.ids[bus] for bus in generators.bus], [generators.power, generators.setpoint]),
+    ]
+    for names, columns in tables:
+        for place in np.flatnonzero(
+            ~(abs(np.array(columns)) < LARGEST_NUMBER).all(axis=0)
+        ).tolist():
+            yield Fault(f"{names[place]}: one of its numbers is too large in per unit")
+
+
+def listed(names: Sequence[str], most: int = NAMES_IN_A_WARNING) -> str:
+    """The first few, on one line whatever they hold."""
+    shown = (name if name.isprintable() else repr(name) for name in names[:most])
+    more = len(names) - most
+    return ", ".join(shown) + (f" and {more} more" if more > 0 else "")

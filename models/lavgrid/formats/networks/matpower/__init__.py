@@ -1,0 +1,1 @@
+"""Readers of MATPOWER cases, as text and as MAT-files."""

@@ -1,0 +1,115 @@
+"""MATPOWER case files."""
+
+import logging
+from collections.abc import Iterator
+
+import numpy as np
+
+from lavgrid.errors import Fault, raise_if_any
+from lavgrid.formats.networks.matpower.tables import BUS_TYPES, Case, read_case
+from lavgrid.grid.network import Branches, Buses, Generators, Network
+from lavgrid.numerics.arrays import Complexes, Floats, Indices
+
+logger = logging.getLogger(__name__)
+
+
+def parse_matpower(source: str) -> Network:
+    """The network in the text of a case file. Raises InputError with all its faults."""
+    return network_of(read_case(source))
+
+
+def network_of(case: Case) -> Network:
+    raise_if_any(sorted(_faults(case), key=lambda fault: fault.line or 0))
+    buses = _buses(case)
+    return Network(case.base_mva, buses, _branches(case, buses), _generators(case, buses))
+
+
+def _buses(case: Case) -> Buses:
+    bus, kind = case.bus, case.bus["BUS_TYPE"]
+    generating = np.isin(bus["BUS_I"], case.gen["GEN_BUS"][case.gen["GEN_STATUS"] > 0])
+    return Buses(
+        ids=tuple(map(str, bus["BUS_I"].astype(np.int64).tolist())),
+        base_kv=np.maximum(bus["BASE_KV"], 0.0),
+        load=_complex(bus["PD"], bus["QD"]) / case.base_mva,
+        shunt=_complex(bus["GS"], bus["BS"]) / case.base_mva,
+        voltage=np.where(bus["VM"] > 0, bus["VM"], 1.0) * np.exp(1j * np.radians(bus["VA"])),
+        reference=kind == BUS_TYPES["REF"],
+        regulated=generating & np.isin(kind, (BUS_TYPES["PV"], BUS_TYPES["REF"])),
+        in_service=kind != BUS_TYPES["NONE"],
+    )
+
+
+def _branches(case: Case, buses: Buses) -> Branches:
+    branch = case.branch
+    start, end = _places(case, branch["F_BUS"]), _places(case, branch["T_BUS"])
+    return Branches(
+        from_bus=start,
+        to_bus=end,
+        impedance=_complex(branch["BR_R"], branch["BR_X"]),
+        charging=_complex(0.0, branch["BR_B"]),
+        ratio=np.where(branch["TAP"] == 0, 1.0, branch["TAP"]),
+        shift=np.radians(branch["SHIFT"]),
+        in_service=(branch["BR_STATUS"] != 0) & buses.in_service[start] & buses.in_service[end],
+    )
+
+
+def _generators(case: Case, buses: Buses) -> Generators:
+    """The generators, then the ends of the DC lines, which the AC grid sees as generators."""
+    gen, line = case.gen, case.dcline
+    if count := np.count_nonzero(line["BR_STATUS"] > 0):
+        logger.warning(
+            "The case has %d DC line(s) in service. Each end is taken as a generator: "
+            "a p or q meter at its bus must include the converter's power.",
+            count,
+        )
+    received = line["PF"] - line["LOSS0"] - line["LOSS1"] * line["PF"]
+    bus = _places(case, np.concatenate([gen["GEN_BUS"], line["F_BUS"], line["T_BUS"]]))
+    active = np.concatenate([gen["PG"], -line["PF"], received])
+    reactive = np.concatenate([gen["QG"], line["QF"], line["QT"]])
+    status = np.concatenate([gen["GEN_STATUS"], line["BR_STATUS"], line["BR_STATUS"]])
+    # A converter leaves the voltage of a bus to the generators that hold it.
+    held = np.zeros(len(buses))
+    running = gen["GEN_STATUS"] > 0
+    held[_places(case, gen["GEN_BUS"][running])] = gen["VG"][running]
+    at_ends = held[bus[len(running) :]]
+    converters = np.where(at_ends > 0, at_ends, np.concatenate([line["VF"], line["VT"]]))
+    kept = (status > 0) & buses.in_service[bus]
+    return Generators(
+        bus=bus[kept],
+        power=_complex(active, reactive)[kept] / case.base_mva,
+        setpoint=np.concatenate([gen["VG"], converters])[kept],
+    )
+
+
+def _complex(real: Floats | float, imaginary: Floats) -> Complexes:
+    return np.asarray(real + 1j * imaginary, complex)
+
+
+def _places(case: Case, numbers: Floats) -> Indices:
+    order = np.argsort(case.bus["BUS_I"])
+    return order[np.searchsorted(case.bus["BUS_I"], numbers, sorter=order)]
+
+
+def _faults(case: Case) -> Iterator[Fault]:
+    bus, branch, numbers = case.bus, case.branch, case.bus["BUS_I"]
+    repeated = np.ones(len(numbers), bool)
+    repeated[np.unique(numbers, return_index=True)[1]] = False
+    yield from bus.faults(repeated, "BUS_I", "bus {} is there twice")
+    yield from bus.faults((numbers % 1 != 0) | (numbers < 0), "BUS_I", "{} is not a bus number")
+    untyped = ~np.isin(bus["BUS_TYPE"], list(BUS_TYPES.values()))
+    yield from bus.faults(untyped, "BUS_TYPE", "{} is not a bus type: use 1, 2, 3 or 4")
+    if not len(numbers):
+        yield Fault("the case has no buses")
+        return
+    if BUS_TYPES["REF"] not in bus["BUS_TYPE"] and not (case.gen["GEN_STATUS"] > 0).any():
+        yield Fault("the case has no reference bus (type 3) and no generator in service")
+
+    ends = [(table, end) for table in (branch, case.dcline) for end in ("F_BUS", "T_BUS")]
+    for table, column in [(case.gen, "GEN_BUS"), *ends]:
+        yield from table.faults(~np.isin(table[column], numbers), column, "there is no bus {}")
+    looped = branch["F_BUS"] == branch["T_BUS"]
+    yield from branch.faults(looped, "T_BUS", "the branch starts and ends at bus {}")
+    yield from branch.faults(branch["TAP"] < 0, "TAP", "{} is not a turns ratio")
+    coupler = (branch["BR_R"] == 0) & (branch["BR_X"] == 0)
+    transforms = ~np.isin(branch["TAP"], (0, 1)) | (branch["SHIFT"] != 0)
+    yield from branch.faults(coupler & transforms, "BR_X", "a transformer needs an impedance")

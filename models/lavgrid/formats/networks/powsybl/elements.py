@@ -1,0 +1,183 @@
+"""The elements of a pypowsybl network, in its bus/breaker view."""
+
+import cmath
+import math
+from collections.abc import Iterator
+from typing import Any, TypeAlias
+
+from lavgrid.errors import Fault
+from lavgrid.formats.networks.builder import AS_INJECTION, Assembly, Bus, Section
+
+Record: TypeAlias = dict[str, Any]
+
+_READ = """NETWORK SUBSTATION VOLTAGE_LEVEL AREA BUS BUSBAR_SECTION SWITCH LINE TIE_LINE
+    TWO_WINDINGS_TRANSFORMER THREE_WINDINGS_TRANSFORMER BOUNDARY_LINE DANGLING_LINE GENERATOR
+    BATTERY LOAD SHUNT_COMPENSATOR STATIC_VAR_COMPENSATOR HVDC_LINE HVDC_CONVERTER_STATION
+    OVERLOAD_MANAGEMENT_SYSTEM GROUND"""
+_MERGED = "Closed switches that the file does not retain are part of a bus, and cannot be opened"
+
+
+class Elements:
+    """Reads a network under pypowsybl's ids, which for XIIDM and CGMES are the file's own."""
+
+    def __init__(self, source: Any, base_mva: float) -> None:
+        self.source, self.grid = source, Assembly(base_mva)
+
+    def branch_name(self, element: str, leg: str = "") -> tuple[str, str]:
+        """A branch's id and its circuit id, either of which may be empty."""
+        return f"{element}:{leg}" if leg else element, ""
+
+    def star_name(self, element: str) -> str:
+        return element
+
+    def name_buses(self) -> None:
+        """Give the buses the ids that they have in the file."""
+
+    def choose_references(self) -> None:
+        """One of the buses that switches join at a slack terminal: a generator's, if any."""
+        joined = self.source.get_bus_breaker_view_buses().bus_id
+        for slack in set(self.source.get_extensions("slackTerminal").bus_id) - {""}:
+            buses = [self.grid.buses[name] for name in joined.index[joined == slack]]
+            for bus in sorted(buses, key=lambda bus: not bus.regulated)[:1]:
+                bus.reference = True
+
+    def read(self) -> Assembly:
+        # An open switch parts two buses in any case. Retained, it can be closed by a snapshot.
+        switches = self.source.get_switches(attributes=["open", "retained", "node1"])
+        parting = switches.index[switches.open & ~switches.retained & (switches.node1 >= 0)]
+        if len(parting):
+            self.source.update_switches(id=list(parting), retained=[True] * len(parting))
+        self._buses()
+        self.name_buses()
+        readers = {
+            "lines": self._line,
+            "2_windings_transformers": self._transformer,
+            "3_windings_transformers": self._three_windings,
+            "boundary_lines": self._boundary_line,
+            "switches": self._switch,
+        }
+        at_one_bus = {
+            "generators": self._generator,
+            "batteries": self._battery,
+            "loads": self._load,
+            "shunt_compensators": self.shunt,
+            "static_var_compensators": self._converter,
+            "vsc_converter_stations": self._converter,
+            "lcc_converter_stations": self._converter,
+            "grounds": self._ground,
+        }
+        for table, read in (readers | at_one_bus).items():
+            for name, row in self.rows(table):
+                with self.grid.element(name):
+                    if table in readers or row["connected"]:
+                        read(name, row)
+        self.choose_references()
+        self.grid.faults.extend(
+            Fault(f"{name}: a {row['type']} cannot be modelled")
+            for name, row in self.rows("identifiables")
+            if row["type"] not in _READ.split()
+        )
+        return self.grid
+
+    def rows(self, table: str) -> Iterator[tuple[str, Record]]:
+        frame = getattr(self.source, f"get_{table}")(all_attributes=True)
+        return zip(frame.index, frame.to_dict("records"), strict=True)
+
+    def _at(self, row: Record, side: str = "") -> Bus:
+        return self.grid.bus(row[f"bus_breaker_bus{side}_id"])
+
+    def _buses(self) -> None:
+        kv = {name: row["nominal_v"] for name, row in self.rows("voltage_levels")}
+        busbars = {
+            row["bus_breaker_bus_id"]: row["name"] or name
+            for name, row in self.rows("busbar_sections")
+        }
+        for name, row in self.rows("bus_breaker_view_buses"):
+            label = row["name"] or busbars.get(name, "")
+            bus = self.grid.add_bus(name, Bus(name, kv[row["voltage_level_id"]], label))
+            bus.load_mva = _pair(row, "fictitious_p0", "fictitious_q0")
+            if row["v_mag"] > 0 and math.isfinite(row["v_angle"]):
+                bus.voltage = cmath.rect(row["v_mag"] / bus.kv, math.radians(row["v_angle"]))
+
+    def _join(self, name: str, row: Record, section: Section, closed: tuple[bool, bool]) -> None:
+        own, circuit = self.branch_name(name)
+        self.grid.add_branch(own, self._at(row, "1"), self._at(row, "2"), section, closed, circuit)
+
+    def _line(self, name: str, row: Record) -> None:
+        grounds = complex(row["g1"], row["b1"]), complex(row["g2"], row["b2"])
+        ohms, nominal = complex(row["r"], row["x"]), self._at(row, "1").kv / self._at(row, "2").kv
+        # With no impedance, a line makes one node of its buses whatever their nominal voltages.
+        section = Section(ohms, *grounds, 1.0 if ohms else nominal)
+        if ohms and nominal != 1:
+            # Where a line was given in per unit, large shunts stand for the ratio of its bases.
+            section = min(section, section.behind(nominal), key=lambda s: abs(s.to_siemens))
+        self._join(name, row, section, _closed(row))
+
+    def _transformer(self, name: str, row: Record) -> None:
+        self._join(name, row, _winding(row, ""), _closed(row))
+
+    def _three_windings(self, name: str, row: Record) -> None:
+        star = Bus(self.star_name(name), row["rated_u0"], row["name"], internal=True)
+        self.grid.add_bus((name, "star"), star)
+        alive = any(row[f"connected{leg}"] for leg in "123")
+        for leg in "123":
+            own, circuit = self.branch_name(name, leg)
+            closed = row[f"connected{leg}"], alive
+            self.grid.add_branch(own, self._at(row, leg), star, _winding(row, leg), closed, circuit)
+
+    def _boundary_line(self, name: str, row: Record) -> None:
+        """Its far end is a bus, which the two halves of a tie line share."""
+        near, key = self._at(row), (row["tie_line_id"] or name, "boundary")
+        if key not in self.grid.buses:
+            bus = Bus(f"{key[0]}:boundary", near.kv, row["pairing_key"], internal=row["paired"])
+            self.grid.add_bus(key, bus)
+        far = self.grid.buses[key]
+        if not row["paired"]:
+            far.load_mva = _pair(row, "p0", "q0")
+        section = Section(complex(row["r"], row["x"]), complex(row["g"], row["b"]))
+        self.grid.add_branch(name, near, far, section, (row["connected"], True))
+
+    def _switch(self, name: str, row: Record) -> None:
+        if row["retained"] or row["node1"] < 0:
+            self._join(name, row, Section(), (not row["open"],) * 2)
+        else:
+            self.grid.remark(_MERGED, name.strip())
+
+    def _generator(self, name: str, row: Record) -> None:
+        bus, setpoint = self._at(row), None
+        if row["voltage_regulator_on"] and row["target_v"] > 0:
+            held = self.grid.buses.get(row["regulated_bus_breaker_bus_id"], bus)
+            setpoint = row["target_v"] / held.kv
+        self.grid.add_generator(bus, _pair(row, "target_p", "target_q"), setpoint)
+
+    def _battery(self, name: str, row: Record) -> None:
+        self.grid.add_generator(self._at(row), _pair(row, "target_p", "target_q"))
+
+    def _load(self, name: str, row: Record) -> None:
+        self._at(row).load_mva += _pair(row, "p0", "q0")
+
+    def shunt(self, name: str, row: Record) -> None:
+        self._at(row).shunt_siemens += _pair(row, "g", "b")
+
+    def _converter(self, name: str, row: Record) -> None:
+        self.grid.add_generator(self._at(row), -_pair(row, "p", "q"))
+        self.grid.remark(AS_INJECTION, name.strip())
+
+    def _ground(self, name: str, row: Record) -> None:
+        self.grid.remark("Earthing points are left out, as in a power flow", name)
+
+
+def _closed(row: Record) -> tuple[bool, bool]:
+    return row["connected1"], row["connected2"]
+
+
+def _winding(row: Record, leg: str) -> Section:
+    """The magnetising admittance lies between the ideal transformer and the impedance."""
+    r, x, g, b = (row[f"{part}{leg}_at_current_tap"] for part in "rxgb")
+    turns = 1 / cmath.rect(row[f"rho{leg}"], math.radians(row[f"alpha{leg}"]))
+    return Section(complex(r, x), complex(g, b), turns=turns)
+
+
+def _pair(row: Record, real: str, imaginary: str) -> complex:
+    """A setpoint that the file leaves out is NaN."""
+    return complex(*(0.0 if math.isnan(row[part]) else row[part] for part in (real, imaginary)))

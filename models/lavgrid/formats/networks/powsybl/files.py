@@ -1,0 +1,49 @@
+"""From a file to pypowsybl, and on to a network.
+
+It gets the content and never the path, beside which it would look for other files to read.
+"""
+
+import re
+from pathlib import Path
+
+from lavgrid.errors import Fault, InputError
+from lavgrid.formats.networks.powsybl.cgmes import account_for, read_profiles
+from lavgrid.formats.networks.powsybl.elements import Elements
+from lavgrid.formats.networks.powsybl.library import powsybl
+from lavgrid.formats.networks.powsybl.raw import RawElements
+from lavgrid.formats.networks.powsybl.raw_records import RawFile
+from lavgrid.formats.tabular.archives import pack
+from lavgrid.grid.network import Network
+
+BASE_MVA = 100.0
+"""XIIDM and CGMES are in ohms, and name no base."""
+
+
+def parse_raw(text: str) -> Network:
+    text = text.replace("\xa0", " ")  # As in a case copied from a web page.
+    file = RawFile(text)
+    with powsybl("PSS/E RAW") as networks:
+        return RawElements(networks.load_from_string("network.raw", text), file).read().network()
+
+
+def parse_xiidm(text: str) -> Network:
+    if "<rdf:RDF" in text:
+        cause = "this is one profile of a CGMES model: give the folder or zip that holds them all"
+        raise InputError(Fault(cause))
+    if "<!DOCTYPE" in text:
+        raise InputError(Fault("an XIIDM file has no DOCTYPE"))
+    # The text is decoded already, so the encoding that it declares no longer holds.
+    text = re.sub(r"\A\s*<\?xml[^>]*>", "", text)
+    with powsybl("XIIDM") as networks:
+        return Elements(networks.load_from_string("network.xiidm", text), BASE_MVA).read().network()
+
+
+def read_cgmes(path: Path) -> Network:
+    profiles = read_profiles(path)
+    with powsybl("CGMES") as networks:
+        source = networks.load_from_binary_buffers([pack(profiles)])
+        grid = Elements(source, BASE_MVA).read()
+        account_for(
+            profiles, [*source.get_identifiables().index, *source.get_aliases().alias], grid
+        )
+        return grid.network()

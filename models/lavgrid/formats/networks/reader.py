@@ -1,0 +1,52 @@
+"""Networks from files, and those that are built in."""
+
+from collections.abc import Callable
+from importlib.resources import files
+from pathlib import Path
+
+from lavgrid.errors import Fault, InputError
+from lavgrid.formats.networks.matpower.case import parse_matpower
+from lavgrid.formats.networks.matpower.matfile import parse_matfile
+from lavgrid.formats.networks.pandapower.network import parse_pandapower
+from lavgrid.formats.networks.powsybl.files import parse_raw, parse_xiidm, read_cgmes
+from lavgrid.formats.tabular.text import FilePath, faults_in, read_text
+from lavgrid.grid.network import Network
+
+BUILT_IN = ("ieee14",)
+
+
+def _as_text(parse: Callable[[str], Network]) -> Callable[[Path], Network]:
+    return lambda path: parse(read_text(path))
+
+
+_READERS: dict[str, Callable[[Path], Network]] = {
+    ".m": _as_text(parse_matpower),
+    ".mat": lambda path: parse_matfile(path.read_bytes()),
+    ".raw": _as_text(parse_raw),
+    ".xiidm": _as_text(parse_xiidm),
+    ".iidm": _as_text(parse_xiidm),
+    ".xml": _as_text(parse_xiidm),
+    ".zip": read_cgmes,
+    ".json": _as_text(parse_pandapower),
+}
+_OTHER_FORMATS = (".csv", ".xlsx", ".jsonl", ".py", ".p", ".uct", ".dss", ".rawx", ".sav")
+
+
+def read_network(source: FilePath) -> Network:
+    """Read a network file, or a built-in network by its name. Raises InputError.
+
+    The suffix tells the format: MATPOWER (.m, .mat), PSS/E (.raw), XIIDM (.xiidm, .xml),
+    CGMES (.zip, or a folder) or pandapower (.json).
+    """
+    path = Path(source)
+    if (name := str(source).lower()) in BUILT_IN and not path.is_file():
+        return parse_matpower(
+            (files("lavgrid.formats") / "builtin" / f"{name}.m").read_text("utf-8")
+        )
+    with faults_in(source):
+        if not path.exists():
+            raise InputError(Fault(f"no such file or built-in network ({', '.join(BUILT_IN)})"))
+        if (suffix := path.suffix.lower()) in _OTHER_FORMATS:
+            cause = f"a network is not read from {suffix}, but from {', '.join(_READERS)}"
+            raise InputError(Fault(cause))
+        return (read_cgmes if path.is_dir() else _READERS.get(suffix, _READERS[".m"]))(path)

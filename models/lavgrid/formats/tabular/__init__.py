@@ -1,0 +1,1 @@
+"""Text, CSV and xlsx as people save them: encodings, cells, column names and times."""

@@ -1,0 +1,111 @@
+"""Tables whose columns have names."""
+
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from difflib import get_close_matches
+from itertools import islice, pairwise
+
+from lavgrid.errors import Fault, InputError, raise_if_any
+from lavgrid.formats.tabular.cells import DELIMITERS, Row, split_rows
+
+HEADER_WITHIN_ROWS = 30
+"""Room for a title and remarks above the header."""
+
+MISSPELLING_SIMILARITY = 0.75
+"""By difflib's ratio: one wrong letter, or two swapped, in a word of four."""
+
+
+@dataclass(frozen=True)
+class Table:
+    delimiter: str
+    records: dict[int, dict[str, str]]
+    """For each line, its cells in the known columns, without the empty ones."""
+    faults: list[Fault]
+    """Of the rows that do not fit the header, which are not among the records."""
+
+
+@dataclass(frozen=True)
+class Columns:
+    """The columns of one kind of table. Others are ignored, unless they seem meant as these."""
+
+    required: Sequence[str]
+    optional: Sequence[str]
+    numeric: Sequence[str]
+    mistaken: Mapping[str, str]
+    """Names that people give to a column, in lower-case letters only, and its real name."""
+
+    def read(self, text: str) -> Table:
+        delimiter, header = self._find_header(text)
+        raise_if_any(self._header_faults(header))
+        names = [self._name(cell) for cell in header.cells]
+        width = max(place for place, cell in enumerate(header.cells, start=1) if cell)
+        records, faults = {}, []
+        for line, cells in split_rows(text, delimiter):
+            if line <= header.line or cells == header.cells:
+                continue
+            # An empty last cell can hide that a decimal comma has made two cells of one.
+            suspect = delimiter == "," and len(cells) > len(header.cells)
+            if any(cells[width:]) or (suspect and self._splits_a_number(names, cells)):
+                hint = "; a decimal comma needs quotation marks" if delimiter == "," else ""
+                faults.append(Fault(f"the row has more cells than the header{hint}", line=line))
+            else:
+                named = zip(names, cells, strict=False)
+                records[line] = {name: cell for name, cell in named if name and cell}
+        return Table(delimiter, records, faults)
+
+    def _splits_a_number(self, names: list[str | None], cells: list[str]) -> bool:
+        return any(
+            name in self.numeric and whole.lstrip("+-").isdigit() and fraction.isdigit()
+            for name, (whole, fraction) in zip(names, pairwise(cells), strict=False)
+        )
+
+    def _name(self, heading: str) -> str | None:
+        known = (*self.required, *self.optional)
+        return next((name for name in known if _letters(name) == _letters(heading)), None)
+
+    def _find_header(self, text: str) -> tuple[str, Row]:
+        """The first row that names the most columns, under any delimiter."""
+        best, most, failure = None, 0, None
+        for delimiter in DELIMITERS:
+            try:
+                for row in islice(split_rows(text, delimiter), HEADER_WITHIN_ROWS):
+                    if (count := len({*map(self._name, row.cells)} - {None})) > most:
+                        best, most = (delimiter, row), count
+            except InputError as error:
+                failure = failure or error
+        if best is None:
+            cause = "there is no header" if text.strip() else "the file is empty"
+            wanted = ", ".join(self.required)
+            raise failure or InputError(Fault(f"{cause}; the first row must name {wanted}"))
+        return best
+
+    def _header_faults(self, header: Row) -> Iterator[Fault]:
+        names = [self._name(cell) for cell in header.cells]
+        absent = [name for name in (*self.required, *self.optional) if name not in names]
+        for name in dict.fromkeys(filter(None, names)):
+            if names.count(name) > 1:
+                yield Fault("the column is there twice", name, line=header.line)
+        for name in self.required:
+            if name in absent:
+                yield Fault("the column is missing", name, line=header.line)
+        for heading, known in zip(header.cells, names, strict=True):
+            if not known and not heading.startswith("#") and (meant := self._like(heading, absent)):
+                cause = (
+                    f"{heading!r:.40} is not a column: name it {meant}, "
+                    "or put # before its name to have it ignored"
+                )
+                yield Fault(cause, line=header.line)
+
+    def _like(self, heading: str, absent: list[str]) -> str | None:
+        """The absent column that a heading seems meant for."""
+        spellings = {_letters(name): name for name in absent}
+        spellings |= {other: name for other, name in self.mistaken.items() if name in absent}
+        # A remark in brackets, as in "scale (CT)", is no part of the name.
+        word = _letters(re.split(r"[(\[]", heading)[0])
+        close = get_close_matches(word, list(spellings), 1, MISSPELLING_SIMILARITY)
+        return spellings[close[0]] if close else None
+
+
+def _letters(heading: str) -> str:
+    return re.sub(r"[\s_.:*-]", "", heading).lower()

@@ -1,0 +1,110 @@
+"""Text from files, whatever their encoding and line ends."""
+
+import codecs
+import io
+import logging
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from os import PathLike
+from pathlib import Path
+from typing import TypeAlias
+
+from lavgrid.errors import Fault, InputError
+from lavgrid.formats.tabular.workbook import is_workbook, sheet_as_csv
+
+FilePath: TypeAlias = str | PathLike[str]
+
+_MARKS = (
+    ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),
+    ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
+)
+_NOT_TEXT = {
+    b"PK\x03\x04": "a workbook or a zip archive",
+    b"\xd0\xcf\x11\xe0": "an Excel workbook in the old format, or one with a password",
+    b"\x1f\x8b": "compressed with gzip",
+    b"MATLAB 5.0": "a binary MATLAB file",
+    b"MATLAB 7.3": "a binary MATLAB file",
+}
+_SNIFFED_BYTES = 16
+_ESCAPED_BYTE = re.compile("[\udc80-\udcff]")
+
+logger = logging.getLogger(__name__)
+
+
+@contextmanager
+def faults_in(path: FilePath) -> Iterator[None]:
+    """Give this file's name to the faults within, and make a fault of a failure to open it."""
+    try:
+        yield
+    except InputError as error:
+        raise error.at(str(path)) from None
+    except OSError as error:
+        raise InputError(Fault(error.strerror or str(error), file=str(path))) from None
+
+
+def read_text(path: FilePath) -> str:
+    """A file's text, its lines ended by "\\n". What is not Unicode is taken as Windows-1252.
+
+    An xlsx workbook gives its sheet as CSV, each row on the line of its number.
+    """
+    content = Path(path).read_bytes()
+    if is_workbook(content):
+        return sheet_as_csv(content, str(path))
+    encoding, guessed = _encoding(content[:_SNIFFED_BYTES]), False
+    try:
+        text = content.decode(encoding)
+    except UnicodeError:
+        if encoding != "utf-8-sig":
+            raise InputError(Fault(f"the file starts as {encoding} but is damaged")) from None
+        guessed = True
+        text = _ESCAPED_BYTE.sub(_windows_1252, content.decode(encoding, "surrogateescape"))
+    if "\0" in text:
+        raise InputError(Fault("the file is not text"))
+    if guessed:
+        logger.warning("%r is not UTF-8, and is read as Windows-1252.", str(path))
+    # Control-Z ends a file that DOS tools have written.
+    return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+
+
+def stream_lines(stream: io.BufferedReader, longest: int) -> Iterator[tuple[int, bytes]]:
+    """The numbered lines that are not blank, in UTF-8, each as soon as it arrives.
+
+    Bytes that are not UTF-8 pass unchanged, so that they cost only their own line. Of a line
+    with more than `longest` characters, one more than that is kept.
+    """
+    encoding = _encoding(stream.peek(_SNIFFED_BYTES)[:_SNIFFED_BYTES])
+    errors = "surrogateescape" if encoding == "utf-8-sig" else "replace"
+    text = io.TextIOWrapper(stream, encoding, errors)
+    try:
+        read_line = partial(text.readline, longest + 1)
+        for number, line in enumerate(iter(read_line, ""), start=1):
+            rest = line
+            while rest and not rest.endswith("\n") and len(rest) > longest:
+                rest = read_line()
+            if content := line.strip().strip("\x1a") if rest is line else line:
+                yield number, content.encode(errors="surrogateescape")
+    finally:
+        if not stream.closed:
+            text.detach()  # The stream is the caller's to close.
+
+
+def _windows_1252(escaped: re.Match[str]) -> str:
+    return escaped[0].encode(errors="surrogateescape").decode("cp1252", errors="replace")
+
+
+def _encoding(start: bytes) -> str:
+    for mark, what in _NOT_TEXT.items():
+        if start.startswith(mark):
+            raise InputError(Fault(f"the file is {what}; save it as plain text"))
+    for marks, encoding in _MARKS:
+        if start.startswith(marks):
+            return encoding
+    # Without a mark, UTF-16 shows in the zero byte that goes with each Latin letter.
+    even, odd = start[::2], start[1::2]
+    if len(odd) > 1 and all(even) and not any(odd):
+        return "utf-16-le"
+    if len(odd) > 1 and all(odd) and not any(even):
+        return "utf-16-be"
+    return "utf-8-sig"

@@ -1,0 +1,104 @@
+"""Excel workbooks, as the text of a table."""
+
+import csv
+import io
+import logging
+import warnings
+from collections.abc import Iterator
+from datetime import date, time
+from typing import Any, TypeAlias
+
+from lavgrid.errors import Fault, InputError, raise_if_any
+from lavgrid.formats.extras import require
+from lavgrid.formats.tabular.archives import pack, unpack
+
+MOST_CELLS = 5_000_000
+"""In the rectangle that a sheet fills. So many take about a minute to read."""
+
+MOST_BYTES = 250_000_000
+"""Of a workbook once it is unpacked, and of its sheet as text."""
+
+_Cells: TypeAlias = list[list[Any]]
+
+logger = logging.getLogger(__name__)
+
+
+def is_workbook(content: bytes) -> bool:
+    """A zip archive lists its members uncompressed, so the name shows without unpacking it."""
+    return content.startswith(b"PK\x03\x04") and b"xl/workbook.xml" in content
+
+
+def sheet_as_csv(content: bytes, name: str) -> str:
+    """The first visible sheet that holds anything, with each row on the line of its number."""
+    openpyxl = require("openpyxl")
+    archive = pack(unpack(content, MOST_BYTES))
+
+    def book(results: bool) -> Any:
+        return openpyxl.load_workbook(archive, read_only=True, data_only=results, keep_links=False)
+
+    try:
+        with warnings.catch_warnings(action="ignore"):  # Of styles and charts that it drops.
+            visible = [sheet for sheet in book(False).worksheets if sheet.sheet_state == "visible"]
+            filled = [sheet for sheet in visible if any(map(_trimmed, _rows(sheet)))]
+            if not filled:
+                return ""
+            title, rows = filled[0].title, list(_rows(filled[0]))
+            if any(cell.data_type == "f" for row in rows for cell in row):
+                written, rows = rows, list(_rows(book(True)[title]))
+                raise_if_any(_without_result(written, rows))
+            text = _as_csv(list(map(_trimmed, rows)))
+    except InputError:
+        raise
+    except Exception as error:  # Damage surfaces as any error of XML or openpyxl.
+        raise InputError(Fault(f"the workbook is damaged: {str(error)[:100]}")) from None
+    if len(filled) > 1:
+        logger.warning("%r has several sheets. Only the first, %r, is read.", name, title)
+    return text
+
+
+def _rows(sheet: Any) -> Iterator[list[Any]]:
+    sheet.reset_dimensions()  # Some programs state a size that cuts the table short.
+    count = 0
+    for row in sheet.iter_rows():
+        if (count := count + max(len(row), 1)) > MOST_CELLS:
+            raise _too_large()
+        yield list(row)
+
+
+def _trimmed(row: list[Any]) -> list[Any]:
+    """Without the cells at its end that have only a style."""
+    return row[: max((k for k, cell in enumerate(row, 1) if cell.value is not None), default=0)]
+
+
+def _without_result(written: _Cells, results: _Cells) -> Iterator[Fault]:
+    cause = "the formula has no result: open the file in a spreadsheet, and save it"
+    for formulas, cells in zip(written, results, strict=True):
+        for formula, cell in zip(formulas, cells, strict=True):
+            # A formula that gives empty text has a result, and is marked as text.
+            if formula.data_type == "f" and cell.value is None and cell.data_type == "n":
+                yield Fault(cause, formula.coordinate, line=formula.row)
+
+
+def _as_csv(rows: _Cells) -> str:
+    width, text = max(map(len, rows)), io.StringIO()
+    if width * sum(map(bool, rows)) > MOST_CELLS:
+        raise _too_large()
+    writer = csv.writer(text, lineterminator="\n")
+    for row in rows:
+        writer.writerow(row and [_text(cell.value) for cell in row] + [""] * (width - len(row)))
+        if text.tell() > MOST_BYTES:  # Many cells can share one long string.
+            raise _too_large()
+    return text.getvalue()
+
+
+def _too_large() -> InputError:
+    limits = f"{MOST_CELLS:,} cells or {MOST_BYTES / 1e6:.0f} MB"
+    return InputError(Fault(f"the sheet is larger than {limits}: save it as CSV"))
+
+
+def _text(value: object) -> str:
+    if isinstance(value, date | time):
+        return value.isoformat()
+    if isinstance(value, float):
+        return repr(value).removesuffix(".0")
+    return "" if value is None else " ".join(str(value).splitlines())
