@@ -4,11 +4,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from lavgrid.changes import changes, without
 from lavgrid.estimator import Estimator, view_of
 from lavgrid.grid.network import Network
 from lavgrid.grid.switching import Switching
 from lavgrid.grid.topology import Topology
+from lavgrid.leverage.changes import changes, without
 from lavgrid.leverage.margins import Progress
 from lavgrid.results import Configuration, LeverageReport
 

@@ -21,7 +21,7 @@ from lavgrid.estimation.zero_injection import RULES, ZeroInjections
 from lavgrid.grid.network import Network
 from lavgrid.grid.switching import Switching, resolve
 from lavgrid.grid.topology import Topology
-from lavgrid.leverage import plan
+from lavgrid.leverage import policies
 from lavgrid.leverage.margins import Progress
 from lavgrid.measurement.ac import AcModel
 from lavgrid.measurement.base import MeasurementModel
@@ -52,7 +52,7 @@ _ESTIMATORS: dict[str, Callable[[Linprog], Callable[[View, Problem], Fit]]] = {
 
 ESTIMATORS = tuple(_ESTIMATORS)
 MODELS = ("auto", *_MODELS)
-POLICIES = tuple(plan.POLICIES)
+POLICIES = tuple(policies.POLICIES)
 SOLVERS = tuple(_SOLVERS)
 ZERO_INJECTIONS = tuple(RULES)
 
@@ -87,7 +87,7 @@ class Estimator:
             meters = Meters(network, meters)
         self.network, self.meters = network, meters
         self._model_type = model_type(meters, model)
-        choose(plan.POLICIES, policy, "policy")
+        choose(policies.POLICIES, policy, "policy")
         if cache_size < 1:
             raise InputError(Fault("the cache must hold at least one plan", "cache_size"))
         if not np.isin(meters.kind, self._model_type.kinds).any():

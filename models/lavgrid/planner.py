@@ -9,9 +9,9 @@ import numpy as np
 
 from lavgrid.estimation.view import View
 from lavgrid.leverage.analysis import analyse, with_exposure_at, with_followers
+from lavgrid.leverage.certificate_cache import Pool
 from lavgrid.leverage.margins import Margins, Progress
-from lavgrid.leverage.pool import Pool
-from lavgrid.leverage.rows import Rows
+from lavgrid.leverage.weighted_jacobian import Rows
 from lavgrid.measurement.ac import AcModel
 from lavgrid.measurement.meter_set import Meters
 from lavgrid.numerics.arrays import Floats, Mask, Matrix, scale_rows

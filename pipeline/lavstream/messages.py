@@ -6,9 +6,9 @@ from typing import Literal
 import msgspec
 from msgspec import UNSET, Struct, UnsetType
 
-from lavgrid.changes import Changes
 from lavgrid.formats.snapshots.json_codec import format_time
 from lavgrid.grid.flows import Flows
+from lavgrid.leverage.changes import Changes
 from lavgrid.results import LeverageReport, Result, Status, Verdict
 
 SCHEMA = 1

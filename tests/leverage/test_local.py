@@ -8,9 +8,9 @@ from scipy import sparse
 
 from lavgrid import Configuration, Estimator, Switching, Tap
 from lavgrid.leverage import analysis
+from lavgrid.leverage.full_lp import whole_margins
 from lavgrid.leverage.margins import Margins
-from lavgrid.leverage.rows import Rows
-from lavgrid.leverage.whole import whole_margins
+from lavgrid.leverage.weighted_jacobian import Rows
 from lavgrid.methods import check_certificate, prove
 from lavgrid.simulation import place_meters
 from support import textbook

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from lavgrid.advice.trials import Outcome, Trials
 from lavgrid.leverage.margins import Margins
-from lavgrid.leverage.rows import CRITICAL_MARGIN, LEVERAGE_MARGIN
+from lavgrid.leverage.weighted_jacobian import CRITICAL_MARGIN, LEVERAGE_MARGIN
 from lavgrid.numerics.arrays import Floats, Indices, Matrix, entry_rows, scale_rows
 from lavgrid.planner import weighted_rows
 

@@ -4,10 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from lavgrid.leverage.downweighting import TARGETS, tame_only
+from lavgrid.leverage.full_lp import whole_margins
 from lavgrid.leverage.margins import CRITICAL, SAFE, Margins
-from lavgrid.leverage.plan import POLICIES, Kept, Plan, Situation
-from lavgrid.leverage.taming import TARGETS, tame_only
-from lavgrid.leverage.whole import whole_margins
+from lavgrid.leverage.policies import POLICIES, Kept, Plan, Situation
 from lavgrid.numerics.arrays import Floats, Indices, Mask
 from lavgrid.numerics.gain import Gain
 from lavgrid.results import Action, Verdict

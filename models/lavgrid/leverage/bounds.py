@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from lavgrid.leverage.rows import Rows
+from lavgrid.leverage.weighted_jacobian import Rows
 from lavgrid.numerics.arrays import Floats, Indices, Mask, Matrix, entries_of, entry_rows
 
 Hashes = NDArray[np.uint64]

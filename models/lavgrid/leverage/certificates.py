@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
+from lavgrid.leverage.certificate_cache import Vector
 from lavgrid.leverage.margins import CRITICAL, SAFE, Margins
-from lavgrid.leverage.pool import Vector
-from lavgrid.leverage.rows import CRITICAL_MARGIN, LEVERAGE_MARGIN
+from lavgrid.leverage.weighted_jacobian import CRITICAL_MARGIN, LEVERAGE_MARGIN
 from lavgrid.numerics.arrays import Floats, Mask, Matrix
 
 ROUND_OFF = 1e-9

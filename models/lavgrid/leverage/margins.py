@@ -9,9 +9,9 @@ from typing import TypeAlias, TypeVar
 
 import numpy as np
 
-from lavgrid.leverage.local import Finding, bound_margin
-from lavgrid.leverage.pool import Pool
-from lavgrid.leverage.rows import CRITICAL_MARGIN, LEVERAGE_MARGIN, Rows
+from lavgrid.leverage.certificate_cache import Pool
+from lavgrid.leverage.local_lp import Finding, bound_margin
+from lavgrid.leverage.weighted_jacobian import CRITICAL_MARGIN, LEVERAGE_MARGIN, Rows
 from lavgrid.numerics.arrays import Floats, Indices, Mask
 
 Progress: TypeAlias = Callable[[int, int], None]

@@ -9,8 +9,8 @@ from scipy import sparse
 from lavgrid.errors import Fault, InputError, choose
 from lavgrid.leverage.analysis import analyse
 from lavgrid.leverage.margins import Margins, Progress
-from lavgrid.leverage.plan import POLICIES
-from lavgrid.leverage.rows import Rows
+from lavgrid.leverage.policies import POLICIES
+from lavgrid.leverage.weighted_jacobian import Rows
 from lavgrid.numerics.arrays import Matrix, digest
 from lavgrid.numerics.gain import Gain
 from lavgrid.results import LeverageReport

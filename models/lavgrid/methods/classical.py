@@ -7,7 +7,7 @@ from scipy.special import chdtri
 from lavgrid.errors import Fault
 from lavgrid.leverage.margins import CRITICAL, Margins, Progress
 from lavgrid.leverage.matrix import DEPENDENT_COLUMNS_RIDGE
-from lavgrid.leverage.rows import CRITICAL_MARGIN
+from lavgrid.leverage.weighted_jacobian import CRITICAL_MARGIN
 from lavgrid.methods.reports import StatisticRow
 from lavgrid.methods.subject import Hopeless, Subject
 from lavgrid.numerics.arrays import Floats

@@ -10,7 +10,7 @@ from lavgrid.estimation.lav import fit_lav
 from lavgrid.estimation.linprog import solve_linprog
 from lavgrid.estimation.view import View
 from lavgrid.leverage.margins import Progress
-from lavgrid.leverage.rows import Rows
+from lavgrid.leverage.weighted_jacobian import Rows
 from lavgrid.measurement.ac import AcModel
 from lavgrid.methods.dispatch import METHODS, apply
 from lavgrid.methods.partition import Subsystems

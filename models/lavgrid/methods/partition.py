@@ -14,9 +14,9 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components, dijkstra
 
 from lavgrid.errors import Fault, raise_if_any
+from lavgrid.leverage.full_lp import whole_margins
 from lavgrid.leverage.margins import Progress
-from lavgrid.leverage.rows import LEVERAGE_MARGIN, Rows
-from lavgrid.leverage.whole import whole_margins
+from lavgrid.leverage.weighted_jacobian import LEVERAGE_MARGIN, Rows
 from lavgrid.methods.reports import PartitionRow
 from lavgrid.methods.subject import Subject
 from lavgrid.numerics.arrays import Floats, Indices, Mask

@@ -5,7 +5,7 @@ from dataclasses import asdict
 
 from lavgrid import Configuration, Estimator, Meter
 from lavgrid.advice import Explanation, explain
-from lavgrid.leverage.rows import LEVERAGE_MARGIN
+from lavgrid.leverage.weighted_jacobian import LEVERAGE_MARGIN
 from lavstream.cli.prose import columns, describe, show_json, show_lines
 
 LISTED = 10

@@ -12,7 +12,7 @@ from lavstream.cli.progress import progress_bar
 from lavstream.terminal import printable
 
 if TYPE_CHECKING:
-    from lavgrid.changes import Changes
+    from lavgrid.leverage.changes import Changes
     from lavgrid.numerics.arrays import Floats
     from lavgrid.results import LeverageReport, Verdict
 
@@ -52,11 +52,11 @@ def leverage(
     One gross error on a meter whose margin is 1 or less can pull a plain LAV estimate with it.
     """
     from lavgrid import Configuration, Estimator, Switching, analyse_matrix
-    from lavgrid.changes import changes
     from lavgrid.formats.matrix import read_matrix
     from lavgrid.formats.meters import read_meters
     from lavgrid.formats.networks.reader import read_network
     from lavgrid.formats.tabular.text import faults_in
+    from lavgrid.leverage.changes import changes
     from lavstream.messages import encode, report_message
 
     if (method != "exact") + compare + (explain is not None) + contingencies > 1:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from importlib.resources import as_file, files
 
 from lavgrid import Estimator, read_meters, read_network
-from lavgrid.leverage.rows import LEVERAGE_MARGIN
+from lavgrid.leverage.weighted_jacobian import LEVERAGE_MARGIN
 from lavgrid.methods import compare_methods
 from lavgrid.methods.reports import MarginRow, PartitionRow
 from lavstream.study import printed

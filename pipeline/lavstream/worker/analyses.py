@@ -6,7 +6,7 @@ from collections import deque
 from pathlib import Path
 
 from lavgrid import Configuration, LeverageReport, Result, Snapshot
-from lavgrid.changes import Changes, changes
+from lavgrid.leverage.changes import Changes, changes
 from lavgrid.numerics.cache import Cache
 from lavstream.messages import KafkaSource, rejected_message, report_parts
 from lavstream.worker.analyst import AnalysisFailed, Analyst

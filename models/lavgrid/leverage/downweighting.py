@@ -17,7 +17,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lavgrid.leverage.margins import CRITICAL, FLAGGED, SAFE, Margins
-from lavgrid.leverage.rows import LEVERAGE_MARGIN
+from lavgrid.leverage.weighted_jacobian import LEVERAGE_MARGIN
 from lavgrid.numerics.arrays import Floats, Indices, Mask
 
 TARGETS = (1.0713,) * 3 + (1.0217,) * 3 + (1.0057,) * 3 + (1.0011,) * 4

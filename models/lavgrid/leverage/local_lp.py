@@ -12,7 +12,7 @@ from itertools import count
 import numpy as np
 
 from lavgrid.leverage.highs import TOLERANCE, Program
-from lavgrid.leverage.rows import Rows
+from lavgrid.leverage.weighted_jacobian import Rows
 from lavgrid.numerics.arrays import Floats, Indices, entries_of
 
 SLACK = 1.6

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from lavgrid.leverage.rows import Rows
+from lavgrid.leverage.weighted_jacobian import Rows
 from lavgrid.numerics.arrays import Floats
 from lavgrid.numerics.gain import Gain
 

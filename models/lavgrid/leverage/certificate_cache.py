@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from lavgrid.leverage.bounds import Directions, Supports
-from lavgrid.leverage.rows import Rows
+from lavgrid.leverage.weighted_jacobian import Rows
 from lavgrid.numerics.arrays import Floats, Indices, Matrix
 
 Vector = tuple[Indices, Floats]

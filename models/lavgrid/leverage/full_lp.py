@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from lavgrid.leverage.highs import Program
-from lavgrid.leverage.rows import CRITICAL_MARGIN, Rows
+from lavgrid.leverage.weighted_jacobian import CRITICAL_MARGIN, Rows
 from lavgrid.numerics.arrays import Floats, Indices, scale_rows
 
 

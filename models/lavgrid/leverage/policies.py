@@ -7,9 +7,9 @@ from functools import cached_property
 
 import numpy as np
 
+from lavgrid.leverage.downweighting import EDGES, Taming, tame, tame_without
 from lavgrid.leverage.margins import CRITICAL, FLAGGED, SAFE, Margins
-from lavgrid.leverage.precision import Precision
-from lavgrid.leverage.taming import EDGES, Taming, tame, tame_without
+from lavgrid.leverage.variance_growth import Precision
 from lavgrid.numerics.arrays import Floats, Indices, Mask
 from lavgrid.numerics.gain import Gain
 
