@@ -13,11 +13,9 @@ from lavgrid.estimation.fit import Fit, Problem
 from lavgrid.estimation.interior.solver import Interior
 from lavgrid.estimation.lav import Linprog, fit_lav
 from lavgrid.estimation.tracking import Tracker
-from lavgrid.estimation.view import View, fingerprint
 from lavgrid.estimation.wls import fit_wls
 from lavgrid.estimation.wls_removal import fit_removing
 from lavgrid.estimation.wls_residuals import diagnose
-from lavgrid.estimation.zero_injection import RULES, ZeroInjections
 from lavgrid.grid.network import Network
 from lavgrid.grid.switching import Switching, resolve
 from lavgrid.grid.topology import Topology
@@ -33,6 +31,8 @@ from lavgrid.measurement.snapshot import Snapshot
 from lavgrid.numerics.arrays import Floats, Mask
 from lavgrid.numerics.cache import Cache
 from lavgrid.numerics.gain import finite
+from lavgrid.observability.observed_system import View, fingerprint
+from lavgrid.observability.zero_injection import RULES, ZeroInjections
 from lavgrid.outcome import Findings, credible, estimate_of, examine, flags_of
 from lavgrid.planner import Orders, Planner
 from lavgrid.results import (

@@ -10,10 +10,10 @@ from lavgrid.estimation.bad_data import find_bad
 from lavgrid.estimation.breakers import suspect_branches
 from lavgrid.estimation.fit import Fit, Problem
 from lavgrid.estimation.lav import Linprog
-from lavgrid.estimation.view import View
 from lavgrid.measurement.energised import signs_of_life
 from lavgrid.measurement.linear import DcModel
 from lavgrid.numerics.arrays import Floats, Indices, Mask, wrap
+from lavgrid.observability.observed_system import View
 from lavgrid.planner import Orders
 from lavgrid.results import BadReading, Estimate, Flags, Status
 

@@ -7,7 +7,6 @@ from functools import cached_property
 
 import numpy as np
 
-from lavgrid.estimation.view import View
 from lavgrid.leverage.analysis import analyse, with_exposure_at, with_followers
 from lavgrid.leverage.certificate_cache import Pool
 from lavgrid.leverage.margins import Margins, Progress
@@ -17,6 +16,7 @@ from lavgrid.measurement.meter_set import Meters
 from lavgrid.numerics.arrays import Floats, Mask, Matrix, scale_rows
 from lavgrid.numerics.cache import Cache
 from lavgrid.numerics.gain import finite
+from lavgrid.observability.observed_system import View
 from lavgrid.results import LeverageReport
 
 RECALLED_WEIGHT = 0.5

@@ -12,10 +12,10 @@ from lavgrid import Estimator, Snapshot
 from lavgrid.estimation.fit import Problem
 from lavgrid.estimation.interior.solver import Interior
 from lavgrid.estimation.lav import fit_lav
-from lavgrid.estimation.view import View
 from lavgrid.grid.topology import Topology
 from lavgrid.measurement.ac import AcModel
 from lavgrid.measurement.linear import LinearModel
+from lavgrid.observability.observed_system import View
 from lavgrid.simulation import Scenario, Simulator, place_meters
 from support.field import SIGMA, field, matpower_network, reference_case
 from support.real_grids import (

@@ -4,8 +4,8 @@ import numpy as np
 from scipy.linalg import null_space
 
 from lavgrid.advice.trials import Trials, unseen
-from lavgrid.estimation.view import View
 from lavgrid.numerics.arrays import Floats, Indices, Matrix, pattern, scale_rows
+from lavgrid.observability.observed_system import View
 
 NEW_SIGHT = 1e-6
 """A row of unit length sees an unseen direction if that moves it by more than this."""

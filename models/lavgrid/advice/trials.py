@@ -8,11 +8,11 @@ import numpy as np
 from scipy import sparse
 
 from lavgrid.advice.candidates import Candidate
-from lavgrid.estimation.view import View
 from lavgrid.estimator import Estimator, report_of, view_of
 from lavgrid.leverage.margins import Progress
 from lavgrid.measurement.meter_set import Meters
 from lavgrid.numerics.arrays import Floats, Mask, Matrix, pattern
+from lavgrid.observability.observed_system import View
 from lavgrid.results import Configuration
 
 

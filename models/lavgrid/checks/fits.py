@@ -8,7 +8,6 @@ import numpy as np
 from lavgrid.checks.sample import Sample
 from lavgrid.estimation.fit import Problem
 from lavgrid.estimation.tracking import Tracker
-from lavgrid.estimation.view import View, fingerprint
 from lavgrid.estimation.wls import LeastSquares, fit_wls
 from lavgrid.estimation.wls_residuals import PROBES, UNCHECKED_VARIANCE
 from lavgrid.estimator import model_type
@@ -19,6 +18,7 @@ from lavgrid.measurement.base import MeasurementModel
 from lavgrid.measurement.energised import blacked_out
 from lavgrid.measurement.meter_set import Meters
 from lavgrid.numerics.arrays import Floats, Indices, Mask
+from lavgrid.observability.observed_system import View, fingerprint
 
 GUESS_SIGMA_VM_PU = 0.1
 LEAST_GUESS_SIGMA_PU = 1.0

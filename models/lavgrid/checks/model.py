@@ -9,8 +9,6 @@ import numpy as np
 from lavgrid.checks.findings import Finding
 from lavgrid.checks.fixes import fix_for
 from lavgrid.errors import Fault, InputError, choose
-from lavgrid.estimation.view import View
-from lavgrid.estimation.zero_injection import RULES, ZeroInjections
 from lavgrid.estimator import Estimator, model_type
 from lavgrid.formats.meters import MeterFile, all_faults, scan_meters
 from lavgrid.formats.networks.builder import listed
@@ -20,6 +18,8 @@ from lavgrid.grid.network import Network
 from lavgrid.grid.topology import Topology
 from lavgrid.measurement.meter import Meter
 from lavgrid.measurement.meter_set import Meters
+from lavgrid.observability.observed_system import View
+from lavgrid.observability.zero_injection import RULES, ZeroInjections
 
 
 @dataclass(frozen=True)

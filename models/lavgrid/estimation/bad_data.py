@@ -8,9 +8,9 @@ from scipy.special import chdtri, ndtri
 
 from lavgrid.estimation.fit import Fit, Problem
 from lavgrid.estimation.lav import Linprog
-from lavgrid.estimation.view import View
 from lavgrid.numerics.arrays import Indices
 from lavgrid.numerics.gain import finite
+from lavgrid.observability.observed_system import View
 
 FALSE_ALARM_RATE = 1e-4
 """The chance that a snapshot with nothing but Gaussian noise has any meter called bad."""

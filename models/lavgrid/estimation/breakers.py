@@ -14,12 +14,12 @@ from lavgrid.estimation.bad_data import threshold
 from lavgrid.estimation.fit import Fit, Problem
 from lavgrid.estimation.lav import Linprog, fit_lav
 from lavgrid.estimation.tracking import carried_over
-from lavgrid.estimation.view import View
 from lavgrid.grid.topology import Topology
 from lavgrid.measurement.ac import AcModel
 from lavgrid.measurement.energised import DEAD_VOLTAGE_PU, LIVE_VOLTAGE_PU, signs_of_life
 from lavgrid.numerics.arrays import Floats, Indices, Mask, entry_rows
 from lavgrid.numerics.gain import finite
+from lavgrid.observability.observed_system import View
 
 EXPLAINED_SHARE = 0.6
 """Of the squared residuals near a branch. Two unrelated errors leave more than that unexplained."""

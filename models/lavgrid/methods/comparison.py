@@ -8,7 +8,6 @@ import numpy as np
 from lavgrid.estimation.fit import Problem
 from lavgrid.estimation.lav import fit_lav
 from lavgrid.estimation.linprog import solve_linprog
-from lavgrid.estimation.view import View
 from lavgrid.leverage.margins import Progress
 from lavgrid.leverage.weighted_jacobian import Rows
 from lavgrid.measurement.ac import AcModel
@@ -17,6 +16,7 @@ from lavgrid.methods.partition import Subsystems
 from lavgrid.methods.reports import Comparison, Trial
 from lavgrid.methods.subject import Hopeless, Source, Subject
 from lavgrid.numerics.arrays import Floats
+from lavgrid.observability.observed_system import View
 from lavgrid.results import Configuration
 
 GROSS_ERROR_SIGMAS = 20.0

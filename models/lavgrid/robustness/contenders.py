@@ -10,10 +10,10 @@ import numpy as np
 from lavgrid.estimation.fit import Fit, Problem
 from lavgrid.estimation.lav import fit_lav
 from lavgrid.estimation.tracking import Tracker
-from lavgrid.estimation.view import View
 from lavgrid.estimation.wls import fit_wls
 from lavgrid.estimation.wls_removal import CLASSICAL_LIMIT, fit_removing
 from lavgrid.numerics.arrays import Complexes, Floats, entry_rows
+from lavgrid.observability.observed_system import View
 from lavgrid.planner import Orders
 from lavgrid.results import LeverageReport
 

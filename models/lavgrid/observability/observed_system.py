@@ -5,12 +5,12 @@ from functools import cached_property
 
 import numpy as np
 
-from lavgrid.estimation.observability import observe
 from lavgrid.estimation.surroundings import Surroundings
 from lavgrid.measurement.ac import AcModel
 from lavgrid.measurement.base import MeasurementModel
 from lavgrid.numerics.arrays import Floats, Mask, Matrix, digest, pattern
 from lavgrid.numerics.gain import Gain
+from lavgrid.observability.numerical import observe
 
 USELESS_STANDARD_ERROR = 0.3
 """In per unit or radians. A voltage known no better than this is observable only on paper:

@@ -1,0 +1,1 @@
+"""Observability analysis: which states a set of meters determines."""
