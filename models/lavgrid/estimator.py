@@ -9,11 +9,6 @@ from functools import partial
 import numpy as np
 
 from lavgrid.errors import Fault, InputError, choose
-from lavgrid.estimation.fit import Fit, Problem
-from lavgrid.estimation.interior.solver import Interior
-from lavgrid.estimation.lav import Linprog, fit_lav
-from lavgrid.estimation.tracking import Tracker
-from lavgrid.estimation.wls import fit_wls
 from lavgrid.estimation.wls_removal import fit_removing
 from lavgrid.estimation.wls_residuals import diagnose
 from lavgrid.grid.network import Network
@@ -41,6 +36,11 @@ from lavgrid.results import (
     LeverageReport,
     Result,
 )
+from lavgrid.solvers.interior.solver import Interior
+from lavgrid.solvers.lav import Linprog, fit_lav
+from lavgrid.solvers.problem import Fit, Problem
+from lavgrid.solvers.warm_start import Tracker
+from lavgrid.solvers.wls import fit_wls
 
 _MODELS: dict[str, type[MeasurementModel]] = {"ac": AcModel, "dc": DcModel, "pmu": PmuModel}
 _SOLVERS: dict[str, Callable[[], Linprog]] = {"linprog": Linprog, "interior": Interior}

@@ -8,14 +8,14 @@ import numpy as np
 
 from lavgrid.estimation.bad_data import find_bad
 from lavgrid.estimation.breakers import suspect_branches
-from lavgrid.estimation.fit import Fit, Problem
-from lavgrid.estimation.lav import Linprog
 from lavgrid.measurement.energised import signs_of_life
 from lavgrid.measurement.linear import DcModel
 from lavgrid.numerics.arrays import Floats, Indices, Mask, wrap
 from lavgrid.observability.observed_system import View
 from lavgrid.planner import Orders
 from lavgrid.results import BadReading, Estimate, Flags, Status
+from lavgrid.solvers.lav import Linprog
+from lavgrid.solvers.problem import Fit, Problem
 
 CREDIBLE_VM_PU = (0.65, 1.4)
 """No grid runs with half its buses beyond this. A unit that is off by root 3 puts them there."""

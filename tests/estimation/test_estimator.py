@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from lavgrid import Configuration, Estimator, InputError, Snapshot, Switching
-from lavgrid.estimation import lav
 from lavgrid.numerics.cache import Cache
+from lavgrid.solvers import lav
 from support.field import Field, field, matpower_network, reference_case, voltages
 
 

@@ -2,7 +2,7 @@ import sys
 
 import pytest
 
-from lavgrid.estimation.interior import portable, solver
+from lavgrid.solvers.interior import portable, solver
 
 
 @pytest.fixture(params=["numba", "numpy"])

@@ -9,14 +9,14 @@ import pytest
 from scipy import sparse
 
 from lavgrid import Estimator, Snapshot
-from lavgrid.estimation.fit import Problem
-from lavgrid.estimation.interior.solver import Interior
-from lavgrid.estimation.lav import fit_lav
 from lavgrid.grid.topology import Topology
 from lavgrid.measurement.ac import AcModel
 from lavgrid.measurement.linear import LinearModel
 from lavgrid.observability.observed_system import View
 from lavgrid.simulation import Scenario, Simulator, place_meters
+from lavgrid.solvers.interior.solver import Interior
+from lavgrid.solvers.lav import fit_lav
+from lavgrid.solvers.problem import Problem
 from support.field import SIGMA, field, matpower_network, reference_case
 from support.real_grids import (
     R,

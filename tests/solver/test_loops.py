@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from lavgrid.estimation.fit import Problem
-from lavgrid.estimation.interior import portable, solver
 from lavgrid.grid.topology import Topology
 from lavgrid.measurement.ac import AcModel
 from lavgrid.measurement.meter_set import Meters
+from lavgrid.solvers.interior import portable, solver
+from lavgrid.solvers.problem import Problem
 from support.field import SIGMA, field
 from support.pypower_cases import network_of
 from support.real_grids import load

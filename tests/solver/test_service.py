@@ -12,10 +12,11 @@ import pytest
 from numba.core import caching
 
 from lavgrid import Estimator
-from lavgrid.estimation import fit, lav, linprog
-from lavgrid.estimation.interior import method, portable, solver
-from lavgrid.estimation.interior.compiled import jit, workspace
 from lavgrid.simulation import Scenario, Simulator, place_meters
+from lavgrid.solvers import lav, linprog
+from lavgrid.solvers import problem as fit
+from lavgrid.solvers.interior import method, portable, solver
+from lavgrid.solvers.interior.compiled import jit, workspace
 from support.field import matpower_network
 from support.real_grids import each_model, estimator_of, load, truth_of
 

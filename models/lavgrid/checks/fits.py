@@ -6,9 +6,6 @@ from functools import cached_property
 import numpy as np
 
 from lavgrid.checks.sample import Sample
-from lavgrid.estimation.fit import Problem
-from lavgrid.estimation.tracking import Tracker
-from lavgrid.estimation.wls import LeastSquares, fit_wls
 from lavgrid.estimation.wls_residuals import PROBES, UNCHECKED_VARIANCE
 from lavgrid.estimator import model_type
 from lavgrid.grid.switching import resolve
@@ -19,6 +16,9 @@ from lavgrid.measurement.energised import blacked_out
 from lavgrid.measurement.meter_set import Meters
 from lavgrid.numerics.arrays import Floats, Indices, Mask
 from lavgrid.observability.observed_system import View, fingerprint
+from lavgrid.solvers.problem import Problem
+from lavgrid.solvers.warm_start import Tracker
+from lavgrid.solvers.wls import LeastSquares, fit_wls
 
 GUESS_SIGMA_VM_PU = 0.1
 LEAST_GUESS_SIGMA_PU = 1.0

@@ -6,11 +6,11 @@ import numpy as np
 from scipy import sparse
 from scipy.special import chdtri, ndtri
 
-from lavgrid.estimation.fit import Fit, Problem
-from lavgrid.estimation.lav import Linprog
 from lavgrid.numerics.arrays import Indices
 from lavgrid.numerics.gain import finite
 from lavgrid.observability.observed_system import View
+from lavgrid.solvers.lav import Linprog
+from lavgrid.solvers.problem import Fit, Problem
 
 FALSE_ALARM_RATE = 1e-4
 """The chance that a snapshot with nothing but Gaussian noise has any meter called bad."""

@@ -11,15 +11,15 @@ from scipy import sparse
 
 from lavgrid.errors import InputError
 from lavgrid.estimation.bad_data import threshold
-from lavgrid.estimation.fit import Fit, Problem
-from lavgrid.estimation.lav import Linprog, fit_lav
-from lavgrid.estimation.tracking import carried_over
 from lavgrid.grid.topology import Topology
 from lavgrid.measurement.ac import AcModel
 from lavgrid.measurement.energised import DEAD_VOLTAGE_PU, LIVE_VOLTAGE_PU, signs_of_life
 from lavgrid.numerics.arrays import Floats, Indices, Mask, entry_rows
 from lavgrid.numerics.gain import finite
 from lavgrid.observability.observed_system import View
+from lavgrid.solvers.lav import Linprog, fit_lav
+from lavgrid.solvers.problem import Fit, Problem
+from lavgrid.solvers.warm_start import carried_over
 
 EXPLAINED_SHARE = 0.6
 """Of the squared residuals near a branch. Two unrelated errors leave more than that unexplained."""

@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from lavgrid.estimation.bad_data import FALSE_ALARM_RATE, threshold
-from lavgrid.estimation.fit import Fit, Problem
 from lavgrid.estimation.wls_residuals import Residuals
 from lavgrid.numerics.arrays import Floats, Mask
 from lavgrid.observability.observed_system import View
+from lavgrid.solvers.problem import Fit, Problem
 
 CLASSICAL_LIMIT = 3.0
 """The limit on normalised residuals once the chi-square test has failed. Until then it is

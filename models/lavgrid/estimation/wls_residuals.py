@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import chdtrc
 
-from lavgrid.estimation.fit import Problem
-from lavgrid.estimation.wls import LeastSquares
 from lavgrid.numerics.arrays import Floats, Indices
 from lavgrid.results import Diagnostics
+from lavgrid.solvers.problem import Problem
+from lavgrid.solvers.wls import LeastSquares
 
 UNCHECKED_VARIANCE = 1e-8
 """A residual with less variance than this shows under 1e-4 of its meter's error: it is critical."""

@@ -5,9 +5,6 @@ from typing import TypeAlias
 
 import numpy as np
 
-from lavgrid.estimation.fit import Problem
-from lavgrid.estimation.lav import fit_lav
-from lavgrid.estimation.linprog import solve_linprog
 from lavgrid.leverage.margins import Progress
 from lavgrid.leverage.weighted_jacobian import Rows
 from lavgrid.measurement.ac import AcModel
@@ -18,6 +15,9 @@ from lavgrid.methods.subject import Hopeless, Source, Subject
 from lavgrid.numerics.arrays import Floats
 from lavgrid.observability.observed_system import View
 from lavgrid.results import Configuration
+from lavgrid.solvers.lav import fit_lav
+from lavgrid.solvers.linprog import solve_linprog
+from lavgrid.solvers.problem import Problem
 
 GROSS_ERROR_SIGMAS = 20.0
 

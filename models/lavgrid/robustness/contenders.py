@@ -7,15 +7,15 @@ from functools import partial
 
 import numpy as np
 
-from lavgrid.estimation.fit import Fit, Problem
-from lavgrid.estimation.lav import fit_lav
-from lavgrid.estimation.tracking import Tracker
-from lavgrid.estimation.wls import fit_wls
 from lavgrid.estimation.wls_removal import CLASSICAL_LIMIT, fit_removing
 from lavgrid.numerics.arrays import Complexes, Floats, entry_rows
 from lavgrid.observability.observed_system import View
 from lavgrid.planner import Orders
 from lavgrid.results import LeverageReport
+from lavgrid.solvers.lav import fit_lav
+from lavgrid.solvers.problem import Fit, Problem
+from lavgrid.solvers.warm_start import Tracker
+from lavgrid.solvers.wls import fit_wls
 
 Fitter = Callable[[View, Problem], Fit]
 

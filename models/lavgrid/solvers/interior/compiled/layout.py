@@ -4,11 +4,11 @@ import numpy as np
 import qdldl
 from scipy import sparse
 
-from lavgrid.estimation.interior.compiled.cholesky import BLOCK, PAIR, Cholesky
-from lavgrid.estimation.interior.compiled.system import System
-from lavgrid.estimation.interior.pairs import pairs_within
 from lavgrid.measurement.base import POWER, MeasurementModel
 from lavgrid.numerics.arrays import Indices, Matrix, entries_of, entry_rows, pattern
+from lavgrid.solvers.interior.compiled.cholesky import BLOCK, PAIR, Cholesky
+from lavgrid.solvers.interior.compiled.system import System
+from lavgrid.solvers.interior.pairs import pairs_within
 
 
 class Layout:

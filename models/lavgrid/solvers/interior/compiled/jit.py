@@ -9,9 +9,9 @@ import numba
 from numba.core import types
 from numba.extending import overload_method, register_jitable
 
-from lavgrid.estimation import lav
 from lavgrid.measurement import ac, base
 from lavgrid.numerics.arrays import digest
+from lavgrid.solvers import lav
 
 _F = TypeVar("_F", bound=Callable[..., Any])
 

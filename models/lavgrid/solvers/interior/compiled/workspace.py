@@ -4,15 +4,15 @@ from collections.abc import Callable
 
 import numpy as np
 
-from lavgrid.estimation.fit import Problem
-from lavgrid.estimation.interior import method
-from lavgrid.estimation.interior.compiled import jit, rows
-from lavgrid.estimation.interior.compiled.cholesky import Cholesky
-from lavgrid.estimation.interior.compiled.jacobian import Jacobian
-from lavgrid.estimation.interior.compiled.layout import Layout
-from lavgrid.estimation.interior.compiled.system import System
-from lavgrid.estimation.interior.point import Point
 from lavgrid.numerics.arrays import Floats, Indices, Matrix
+from lavgrid.solvers.interior import method
+from lavgrid.solvers.interior.compiled import jit, rows
+from lavgrid.solvers.interior.compiled.cholesky import Cholesky
+from lavgrid.solvers.interior.compiled.jacobian import Jacobian
+from lavgrid.solvers.interior.compiled.layout import Layout
+from lavgrid.solvers.interior.compiled.system import System
+from lavgrid.solvers.interior.point import Point
+from lavgrid.solvers.problem import Problem
 
 __all__ = ["Layout", "Workspace"]
 

@@ -10,9 +10,9 @@ numba compiles this file as it stands, so it keeps to scalars and the methods of
 import math
 from typing import Protocol
 
-from lavgrid.estimation.interior.point import Point
-from lavgrid.estimation.lav import LONGEST_STEP, NOISE_SIGMAS
 from lavgrid.numerics.arrays import Floats
+from lavgrid.solvers.interior.point import Point
+from lavgrid.solvers.lav import LONGEST_STEP, NOISE_SIGMAS
 
 MAX_ITERATIONS = 60
 MAX_APPROACHES = 12

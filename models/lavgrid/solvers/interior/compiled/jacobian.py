@@ -3,10 +3,10 @@
 import math
 from typing import NamedTuple
 
-from lavgrid.estimation.interior.compiled.cholesky import Cholesky, Records
 from lavgrid.measurement.ac import NO_CURRENT_PU
 from lavgrid.measurement.base import ANGLE, MAGNITUDE, POWER, REAL_PART
 from lavgrid.numerics.arrays import Complexes, Floats, Indices
+from lavgrid.solvers.interior.compiled.cholesky import Cholesky, Records
 
 
 class Jacobian(NamedTuple):

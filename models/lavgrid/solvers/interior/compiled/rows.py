@@ -2,8 +2,8 @@
 
 import math
 
-from lavgrid.estimation.interior.compiled.simd import larger
-from lavgrid.estimation.interior.point import Point
+from lavgrid.solvers.interior.compiled.simd import larger
+from lavgrid.solvers.interior.point import Point
 
 
 class Loops(Point):

@@ -4,14 +4,14 @@ import numpy as np
 import qdldl
 from scipy import sparse
 
-from lavgrid.estimation.fit import Problem
-from lavgrid.estimation.interior import method
-from lavgrid.estimation.interior.pairs import pairs_within
-from lavgrid.estimation.interior.point import Point
-from lavgrid.estimation.projection import GainProjection
 from lavgrid.measurement.ac import AcModel
 from lavgrid.measurement.base import MeasurementModel
 from lavgrid.numerics.arrays import Floats, entry_rows, with_entries
+from lavgrid.solvers.interior import method
+from lavgrid.solvers.interior.pairs import pairs_within
+from lavgrid.solvers.interior.point import Point
+from lavgrid.solvers.problem import Problem
+from lavgrid.solvers.projection import GainProjection
 
 
 class Layout:

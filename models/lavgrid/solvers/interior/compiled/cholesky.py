@@ -10,9 +10,9 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from lavgrid.estimation.interior.compiled.simd import subtract_product
-from lavgrid.estimation.interior.method import LOST_PIVOT
 from lavgrid.numerics.arrays import Indices
+from lavgrid.solvers.interior.compiled.simd import subtract_product
+from lavgrid.solvers.interior.method import LOST_PIVOT
 
 Records: TypeAlias = NDArray[Any]
 BLOCK = np.dtype([(name, float) for name in "abcd"], align=True)

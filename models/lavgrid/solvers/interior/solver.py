@@ -12,12 +12,12 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from lavgrid.estimation.fit import Problem
-from lavgrid.estimation.interior import portable
-from lavgrid.estimation.lav import NOISE_SIGMAS, Descent, Linprog
-from lavgrid.estimation.projection import Projection
 from lavgrid.measurement.base import MeasurementModel
 from lavgrid.numerics.arrays import Floats, Mask
+from lavgrid.solvers.interior import portable
+from lavgrid.solvers.lav import NOISE_SIGMAS, Descent, Linprog
+from lavgrid.solvers.problem import Problem
+from lavgrid.solvers.projection import Projection
 
 TIE_BREAK = 5e-7
 """Weights are lowered by up to this share, each by another. Between readings that tie, the method
@@ -100,7 +100,7 @@ def loops() -> ModuleType:
             "the interior solver is slower without numba (%s): pip install 'lavstream[fast]'", error
         )
         return portable
-    return import_module("lavgrid.estimation.interior.compiled.workspace")
+    return import_module("lavgrid.solvers.interior.compiled.workspace")
 
 
 def _dragged(problem: Problem, weights: Floats, start: Floats, end: Floats) -> bool:

@@ -6,8 +6,8 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import linprog
 
-from lavgrid.estimation.fit import TIME_LIMIT_SECONDS
 from lavgrid.numerics.arrays import Floats, Mask, Matrix, scale_rows
+from lavgrid.solvers.problem import TIME_LIMIT_SECONDS
 
 
 def solve_linprog(

@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from lavgrid.estimation.interior.compiled.jacobian import Jacobian
-from lavgrid.estimation.interior.point import Point
 from lavgrid.measurement.ac import NO_CURRENT_PU
 from lavgrid.measurement.base import ANGLE, MAGNITUDE, POWER
 from lavgrid.numerics.arrays import Floats
+from lavgrid.solvers.interior.compiled.jacobian import Jacobian
+from lavgrid.solvers.interior.point import Point
 
 _Moves = tuple[float, float, float, float]
 """How the real part of a quantity moves with a variable's two parts, then its imaginary part."""

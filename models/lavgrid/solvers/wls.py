@@ -4,9 +4,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from lavgrid.estimation.fit import Fit, Problem
 from lavgrid.numerics.arrays import Floats, scale_rows
 from lavgrid.numerics.gain import finite
+from lavgrid.solvers.problem import Fit, Problem
 
 MAX_ITERATIONS = 50
 UNDAMPED_ITERATIONS = 6

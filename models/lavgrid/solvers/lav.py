@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lavgrid.estimation.fit import Fit, Problem
-from lavgrid.estimation.linprog import solve_linprog
-from lavgrid.estimation.projection import GainProjection, Projection
 from lavgrid.numerics.arrays import Floats
 from lavgrid.numerics.gain import finite
+from lavgrid.solvers.linprog import solve_linprog
+from lavgrid.solvers.problem import Fit, Problem
+from lavgrid.solvers.projection import GainProjection, Projection
 
 MAX_ITERATIONS = 60
 

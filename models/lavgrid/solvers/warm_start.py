@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from lavgrid.estimation.bad_data import threshold
-from lavgrid.estimation.fit import Fit, Problem, with_effort
 from lavgrid.measurement.ac import AcModel
 from lavgrid.numerics.arrays import Complexes, Floats, Mask, wrap
 from lavgrid.observability.observed_system import View
+from lavgrid.solvers.problem import Fit, Problem, with_effort
 
 POSSIBLE_VM_PU = (0.1, 3.0)
 USUAL_VM_PU = (0.75, 1.3)

@@ -4,9 +4,9 @@ from typing import Protocol
 
 import numpy as np
 
-from lavgrid.estimation.fit import Problem
 from lavgrid.numerics.arrays import Floats, Matrix, scale_rows
 from lavgrid.numerics.gain import Gain
+from lavgrid.solvers.problem import Problem
 
 
 class Projection(Protocol):

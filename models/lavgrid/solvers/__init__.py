@@ -1,0 +1,1 @@
+"""The LAV and WLS solvers, and where their iterations start."""
