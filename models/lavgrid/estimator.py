@@ -8,9 +8,11 @@ from functools import partial
 
 import numpy as np
 
+from lavgrid.bad_data.largest_residual import fit_removing
+from lavgrid.bad_data.normalised_residuals import diagnose
 from lavgrid.errors import Fault, InputError, choose
-from lavgrid.estimation.wls_removal import fit_removing
-from lavgrid.estimation.wls_residuals import diagnose
+from lavgrid.estimation.plan_cache import Orders, Planner
+from lavgrid.estimation.result_builder import Findings, credible, estimate_of, examine, flags_of
 from lavgrid.grid.network import Network
 from lavgrid.grid.switching import Switching, resolve
 from lavgrid.grid.topology import Topology
@@ -28,8 +30,6 @@ from lavgrid.numerics.cache import Cache
 from lavgrid.numerics.gain import finite
 from lavgrid.observability.observed_system import View, fingerprint
 from lavgrid.observability.zero_injection import RULES, ZeroInjections
-from lavgrid.outcome import Findings, credible, estimate_of, examine, flags_of
-from lavgrid.planner import Orders, Planner
 from lavgrid.results import (
     Configuration,
     Diagnostics,

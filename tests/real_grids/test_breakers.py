@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from lavgrid import Switching
-from lavgrid.estimation import breakers
+from lavgrid.bad_data import topology_errors
 from support.real_grids import (
     each_estimator,
     each_model,
@@ -60,7 +60,7 @@ def test_stale_readings_on_an_open_branch_do_not_make_it_suspect(model):
 
 
 def test_scattered_bad_data_names_no_branch_and_costs_no_fit(monkeypatch):
-    monkeypatch.setattr(breakers, "fit_lav", lambda *_: pytest.fail("a branch was tried"))
+    monkeypatch.setattr(topology_errors, "fit_lav", lambda *_: pytest.fail("a branch was tried"))
     case, rng = load("case57"), np.random.default_rng(0)
     truth = truth_of(case)
     estimator = estimator_of(case, truth)
@@ -82,6 +82,6 @@ def test_the_search_leaves_no_trace_in_later_estimates(monkeypatch):
         return first.flags.suspect_branches, second.estimate.va_deg.tolist()
 
     searched = run()
-    monkeypatch.setattr(breakers, "MOST_FITS", 0)
+    monkeypatch.setattr(topology_errors, "MOST_FITS", 0)
     assert searched[0] == ("2-4",)
     assert run() == ((), searched[1])

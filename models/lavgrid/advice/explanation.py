@@ -8,12 +8,12 @@ from scipy import sparse
 from scipy.optimize import linprog
 
 from lavgrid.errors import Fault, InputError
+from lavgrid.estimation.plan_cache import weighted_rows
 from lavgrid.estimator import Estimator, report_of, view_of
 from lavgrid.leverage.full_lp import whole_margins
 from lavgrid.leverage.weighted_jacobian import Rows
 from lavgrid.numerics.arrays import Floats, scale_rows
 from lavgrid.observability.observed_system import View
-from lavgrid.planner import weighted_rows
 from lavgrid.results import Configuration, Verdict
 
 HELD_MARGIN = 1e9

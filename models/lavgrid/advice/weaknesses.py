@@ -10,10 +10,10 @@ import numpy as np
 from scipy import sparse
 
 from lavgrid.advice.trials import Outcome, Trials
+from lavgrid.estimation.plan_cache import weighted_rows
 from lavgrid.leverage.margins import Margins
 from lavgrid.leverage.weighted_jacobian import CRITICAL_MARGIN, LEVERAGE_MARGIN
 from lavgrid.numerics.arrays import Floats, Indices, Matrix, entry_rows, scale_rows
-from lavgrid.planner import weighted_rows
 
 WANTED_MARGIN = 1.2113
 """Enough at flat start to stay above 1 under load."""

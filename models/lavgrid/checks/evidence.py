@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from lavgrid.bad_data.normalised_residuals import TWIN_SQUARES
 from lavgrid.checks.fits import Fitted
 from lavgrid.checks.remedies import Remedy, remedies
 from lavgrid.checks.sample import Sample
-from lavgrid.estimation.wls_residuals import TWIN_SQUARES
 from lavgrid.numerics.arrays import Floats, Mask, wrap
 
 CONVINCING_SQUARES = 36.0

@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
+from lavgrid.bad_data.normalised_residuals import PROBES, UNCHECKED_VARIANCE
 from lavgrid.checks.sample import Sample
-from lavgrid.estimation.wls_residuals import PROBES, UNCHECKED_VARIANCE
 from lavgrid.estimator import model_type
 from lavgrid.grid.switching import resolve
 from lavgrid.grid.topology import Topology

@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from lavgrid.bad_data.lav_residuals import threshold
+from lavgrid.bad_data.normalised_residuals import TWIN_SQUARES
 from lavgrid.checks.evidence import LEFT_OF_THE_MISFIT, Evidence, Step
 from lavgrid.checks.fits import fit_each
 from lavgrid.checks.remedies import Remedy
 from lavgrid.checks.sample import Cure, Sample
-from lavgrid.estimation.bad_data import threshold
-from lavgrid.estimation.wls_residuals import TWIN_SQUARES
 from lavgrid.numerics.arrays import Mask
 
 ROUNDS = 12

@@ -1,1 +1,1 @@
-"""From readings to a state: observability, solvers and bad data."""
+"""The stages of one estimate that join the other folders: its plan and its result."""

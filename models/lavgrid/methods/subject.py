@@ -10,13 +10,13 @@ from numpy.typing import ArrayLike
 from scipy import linalg, sparse
 
 from lavgrid.errors import Fault, InputError
+from lavgrid.estimation.plan_cache import weighted_rows, why_unused
 from lavgrid.estimator import Estimator, report_of, view_of
 from lavgrid.leverage.matrix import analyse_matrix, matrix_rows
 from lavgrid.leverage.weighted_jacobian import CRITICAL_MARGIN, LEVERAGE_MARGIN, Rows
 from lavgrid.methods.reports import MarginRow
 from lavgrid.numerics.arrays import Floats, Indices, Mask, Matrix, digest, scale_rows
 from lavgrid.observability.observed_system import View
-from lavgrid.planner import weighted_rows, why_unused
 from lavgrid.results import Action, Configuration, LeverageReport
 
 Source: TypeAlias = "Estimator | Matrix | ArrayLike"

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from lavgrid.estimation.surroundings import Surroundings
+from lavgrid.bad_data.branch_incidence import Surroundings
 from lavgrid.measurement.ac import AcModel
 from lavgrid.measurement.base import MeasurementModel
 from lavgrid.numerics.arrays import Floats, Mask, Matrix, digest, pattern

@@ -7,10 +7,10 @@ from functools import partial
 
 import numpy as np
 
-from lavgrid.estimation.wls_removal import CLASSICAL_LIMIT, fit_removing
+from lavgrid.bad_data.largest_residual import CLASSICAL_LIMIT, fit_removing
+from lavgrid.estimation.plan_cache import Orders
 from lavgrid.numerics.arrays import Complexes, Floats, entry_rows
 from lavgrid.observability.observed_system import View
-from lavgrid.planner import Orders
 from lavgrid.results import LeverageReport
 from lavgrid.solvers.lav import fit_lav
 from lavgrid.solvers.problem import Fit, Problem

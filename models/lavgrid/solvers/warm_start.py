@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from lavgrid.estimation.bad_data import threshold
+from lavgrid.bad_data.lav_residuals import threshold
 from lavgrid.measurement.ac import AcModel
 from lavgrid.numerics.arrays import Complexes, Floats, Mask, wrap
 from lavgrid.observability.observed_system import View

@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lavgrid.estimation.bad_data import find_bad
-from lavgrid.estimation.breakers import suspect_branches
+from lavgrid.bad_data.lav_residuals import find_bad
+from lavgrid.bad_data.topology_errors import suspect_branches
+from lavgrid.estimation.plan_cache import Orders
 from lavgrid.measurement.energised import signs_of_life
 from lavgrid.measurement.linear import DcModel
 from lavgrid.numerics.arrays import Floats, Indices, Mask, wrap
 from lavgrid.observability.observed_system import View
-from lavgrid.planner import Orders
 from lavgrid.results import BadReading, Estimate, Flags, Status
 from lavgrid.solvers.lav import Linprog
 from lavgrid.solvers.problem import Fit, Problem

@@ -1,0 +1,1 @@
+"""Detection and identification of bad readings and of wrong branch statuses."""
