@@ -19,7 +19,7 @@ from scipy import sparse
 from scipy.optimize import linprog
 
 from lavgrid import Configuration, Estimator, Switching, read_network
-from lavgrid.methods.subject import Subject
+from lavgrid.methods.input_matrix import Subject
 from lavgrid.simulation import place_meters
 
 CASES = ("case118", "case1354pegase", "case2869pegase", "case9241pegase")

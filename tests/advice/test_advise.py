@@ -9,8 +9,8 @@ from pypower import api as pypower
 
 from lavgrid import Estimator, Meter, Meters, Snapshot, read_meters, read_network
 from lavgrid.advice import advise, gather_candidates
-from lavgrid.advice.sight import restore_sight
-from lavgrid.advice.trials import Trials
+from lavgrid.advice.evaluation import Trials
+from lavgrid.advice.observability import restore_sight
 from lavgrid.formats.meters import write_meters
 from lavgrid.grid.topology import Topology
 from lavgrid.measurement.ac import AcModel

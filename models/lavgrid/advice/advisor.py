@@ -7,8 +7,8 @@ from itertools import chain
 import numpy as np
 
 from lavgrid.advice.candidates import Candidate, gather_candidates
+from lavgrid.advice.evaluation import Outcome, Trials, unseen
 from lavgrid.advice.search import Search, random_additions
-from lavgrid.advice.trials import Outcome, Trials, unseen
 from lavgrid.errors import Fault, InputError
 from lavgrid.estimator import Estimator
 from lavgrid.leverage.margins import Progress

@@ -4,9 +4,9 @@ from collections import defaultdict
 
 import numpy as np
 
-from lavgrid.advice.sight import restore_sight
-from lavgrid.advice.trials import Outcome, Trials, unseen
-from lavgrid.advice.weaknesses import Weaknesses
+from lavgrid.advice.evaluation import Outcome, Trials, unseen
+from lavgrid.advice.observability import restore_sight
+from lavgrid.advice.screening import Weaknesses
 from lavgrid.numerics.arrays import Mask, Matrix, pattern
 
 PATIENCE = 3

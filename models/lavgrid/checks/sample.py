@@ -7,8 +7,8 @@ from typing import TypeAlias
 
 import numpy as np
 
-from lavgrid.checks.model import Model
-from lavgrid.checks.remedies import Remedy
+from lavgrid.checks.corrections import Remedy
+from lavgrid.checks.network_and_meters import Model
 from lavgrid.grid.powerflow import solve_power_flow
 from lavgrid.grid.topology import Topology
 from lavgrid.measurement.ac import AcModel

@@ -8,10 +8,10 @@ from dataclasses import replace
 import numpy as np
 
 from lavgrid.checks.findings import Finding
-from lavgrid.checks.fixes import closest
-from lavgrid.checks.model import Model
+from lavgrid.checks.network_and_meters import Model
+from lavgrid.checks.polarity_and_units import check_wiring
 from lavgrid.checks.sample import numbers_in
-from lavgrid.checks.wiring import check_wiring
+from lavgrid.checks.suggestions import closest
 from lavgrid.errors import Fault, InputError
 from lavgrid.formats.networks.builder import listed
 from lavgrid.formats.snapshots.json_codec import SnapshotLine

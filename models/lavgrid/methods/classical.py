@@ -8,8 +8,8 @@ from lavgrid.errors import Fault
 from lavgrid.leverage.margins import CRITICAL, Margins, Progress
 from lavgrid.leverage.matrix import DEPENDENT_COLUMNS_RIDGE
 from lavgrid.leverage.weighted_jacobian import CRITICAL_MARGIN
+from lavgrid.methods.input_matrix import Hopeless, Subject
 from lavgrid.methods.reports import StatisticRow
-from lavgrid.methods.subject import Hopeless, Subject
 from lavgrid.numerics.arrays import Floats
 from lavgrid.numerics.gain import Gain
 

@@ -9,9 +9,9 @@ from lavgrid.leverage.margins import Progress
 from lavgrid.leverage.weighted_jacobian import Rows
 from lavgrid.measurement.ac import AcModel
 from lavgrid.methods.dispatch import METHODS, apply
+from lavgrid.methods.input_matrix import Hopeless, Source, Subject
 from lavgrid.methods.partition import Subsystems
 from lavgrid.methods.reports import Comparison, Trial
-from lavgrid.methods.subject import Hopeless, Source, Subject
 from lavgrid.numerics.arrays import Floats
 from lavgrid.observability.observed_system import View
 from lavgrid.results import Configuration

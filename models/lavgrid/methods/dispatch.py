@@ -8,9 +8,9 @@ from lavgrid.errors import Fault, InputError, choose
 from lavgrid.leverage.margins import Progress
 from lavgrid.methods.classical import by_hat, by_projection
 from lavgrid.methods.enumeration import by_enumeration
+from lavgrid.methods.input_matrix import Source, Subject
 from lavgrid.methods.partition import Subsystems, by_partition
 from lavgrid.methods.reports import MethodReport, Row
-from lavgrid.methods.subject import Source, Subject
 from lavgrid.results import Configuration
 
 

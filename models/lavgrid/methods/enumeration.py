@@ -8,8 +8,8 @@ import numpy as np
 
 from lavgrid.errors import Fault
 from lavgrid.leverage.margins import Progress
+from lavgrid.methods.input_matrix import Hopeless, Subject
 from lavgrid.methods.reports import MarginRow
-from lavgrid.methods.subject import Hopeless, Subject
 from lavgrid.numerics.arrays import Floats
 
 MOST_OPERATIONS = 5 * 10**10

@@ -17,8 +17,8 @@ from lavgrid.errors import Fault, raise_if_any
 from lavgrid.leverage.full_lp import whole_margins
 from lavgrid.leverage.margins import Progress
 from lavgrid.leverage.weighted_jacobian import LEVERAGE_MARGIN, Rows
+from lavgrid.methods.input_matrix import Subject
 from lavgrid.methods.reports import PartitionRow
-from lavgrid.methods.subject import Subject
 from lavgrid.numerics.arrays import Floats, Indices, Mask
 
 Subsystems: TypeAlias = Mapping[str, Iterable[str]]

@@ -7,7 +7,7 @@ import numpy as np
 
 from lavgrid.leverage.certificates import Certificate, certificates
 from lavgrid.leverage.margins import Margins
-from lavgrid.methods.subject import Source, Subject
+from lavgrid.methods.input_matrix import Source, Subject
 from lavgrid.numerics.arrays import Matrix
 from lavgrid.results import Configuration
 

@@ -16,7 +16,7 @@ from lavgrid.measurement.linear import DcModel
 from lavgrid.measurement.meter_set import Meters
 from lavgrid.numerics.arrays import Floats, Indices, digest
 from lavgrid.results import Configuration
-from lavgrid.robustness.contenders import Contender, contenders, known_voltages
+from lavgrid.robustness.estimators import Contender, contenders, known_voltages
 
 GROSS_SIGMAS = 20.0
 BIAS_PU = 1e-4

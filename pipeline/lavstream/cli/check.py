@@ -35,7 +35,7 @@ def check(
     Given snapshots, it also points out meters that look reversed or in the wrong unit.
     Exits with 2 after an error, and with 1 after a warning.
     """
-    from lavgrid.checks.model import check_model
+    from lavgrid.checks.network_and_meters import check_model
     from lavgrid.checks.snapshots import check_snapshots
 
     usable, findings = check_model(network, meters, model, zero_injection)

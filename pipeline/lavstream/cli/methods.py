@@ -7,8 +7,8 @@ from pathlib import Path
 from lavgrid import Configuration
 from lavgrid.methods import Comparison, MethodReport, compare_methods, find_leverage
 from lavgrid.methods.comparison import GROSS_ERROR_SIGMAS
+from lavgrid.methods.input_matrix import Source, Subject
 from lavgrid.methods.reports import PartitionRow, Row, StatisticRow, Trial
-from lavgrid.methods.subject import Source, Subject
 from lavgrid.methods.subsystems import read_subsystems
 from lavstream.cli.progress import progress_bar
 from lavstream.cli.prose import columns, show_json, show_lines

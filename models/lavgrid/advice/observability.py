@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.linalg import null_space
 
-from lavgrid.advice.trials import Trials, unseen
+from lavgrid.advice.evaluation import Trials, unseen
 from lavgrid.numerics.arrays import Floats, Indices, Matrix, pattern, scale_rows
 from lavgrid.observability.observed_system import View
 

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from lavgrid.checks.findings import Finding
-from lavgrid.checks.fixes import fix_for
+from lavgrid.checks.suggestions import fix_for
 from lavgrid.errors import Fault, InputError, choose
 from lavgrid.estimator import Estimator, model_type
 from lavgrid.formats.meters import MeterFile, all_faults, scan_meters

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from lavgrid.advice.trials import Outcome, Trials
+from lavgrid.advice.evaluation import Outcome, Trials
 from lavgrid.estimation.plan_cache import weighted_rows
 from lavgrid.leverage.margins import Margins
 from lavgrid.leverage.weighted_jacobian import CRITICAL_MARGIN, LEVERAGE_MARGIN

@@ -4,11 +4,11 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from lavgrid.checks.correction_search import Inquiry
 from lavgrid.checks.findings import Finding
-from lavgrid.checks.inquiry import Inquiry
-from lavgrid.checks.model import Model, buses_named
+from lavgrid.checks.network_and_meters import Model, buses_named
 from lavgrid.checks.sample import Sample
-from lavgrid.checks.shared import shared_mistakes
+from lavgrid.checks.systematic_errors import shared_mistakes
 from lavgrid.errors import Fault
 from lavgrid.formats.networks.builder import listed
 from lavgrid.measurement.snapshot import Reading, Snapshot

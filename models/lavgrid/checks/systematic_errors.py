@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lavgrid.checks.fits import fit_each
-from lavgrid.checks.remedies import Remedy, gain, other_angle_unit, other_units
+from lavgrid.checks.corrections import Remedy, gain, other_angle_unit, other_units
+from lavgrid.checks.leave_one_out import fit_each
 from lavgrid.checks.sample import Cure, Sample
 from lavgrid.measurement.meter_set import NO_BRANCH
 

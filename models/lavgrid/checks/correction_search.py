@@ -4,9 +4,9 @@ import numpy as np
 
 from lavgrid.bad_data.lav_residuals import threshold
 from lavgrid.bad_data.normalised_residuals import TWIN_SQUARES
-from lavgrid.checks.evidence import LEFT_OF_THE_MISFIT, Evidence, Step
-from lavgrid.checks.fits import fit_each
-from lavgrid.checks.remedies import Remedy
+from lavgrid.checks.correction_scores import LEFT_OF_THE_MISFIT, Evidence, Step
+from lavgrid.checks.corrections import Remedy
+from lavgrid.checks.leave_one_out import fit_each
 from lavgrid.checks.sample import Cure, Sample
 from lavgrid.numerics.arrays import Mask
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from lavgrid.bad_data.normalised_residuals import TWIN_SQUARES
-from lavgrid.checks.fits import Fitted
-from lavgrid.checks.remedies import Remedy, remedies
+from lavgrid.checks.corrections import Remedy, remedies
+from lavgrid.checks.leave_one_out import Fitted
 from lavgrid.checks.sample import Sample
 from lavgrid.numerics.arrays import Floats, Mask, wrap
 
