@@ -11,7 +11,7 @@ from matplotlib.path import Path as Polygon
 
 from lavgrid.methods.subsystems import read_subsystems
 from lavstream.cli.study import paper
-from lavstream.study import ieee14, three_bus
+from lavstream.paper import ieee14, three_bus
 from support.commands import CASES, expected_of, run_command
 
 GRID = ("leverage", "ieee14", CASES / "ieee14-paper" / "meters.csv")

@@ -13,8 +13,8 @@ import trustme
 from lavgrid import InputError
 from lavstream.errors import RunError
 from lavstream.feeds.outlets import KafkaOutlet
-from lavstream.kafka.absence import why_absent
 from lavstream.kafka.cluster import Cluster
+from lavstream.kafka.diagnosis import why_absent
 from lavstream.kafka.publisher import snapshot_publisher
 from lavstream.kafka.security import read_security
 from support.brokers import Client, Tansu

@@ -26,7 +26,7 @@ def paper(out: Annotated[Path, OUT] = Path("paper-study"), seed: Annotated[int, 
     """Compute the results of Dorier, Frigo, Abur and Paolone afresh, beside the printed ones."""
     from lavgrid.formats.tabular.cells import write_rows
     from lavgrid.methods.subsystems import COLUMNS
-    from lavstream.study import ieee14, three_bus
+    from lavstream.paper import ieee14, three_bus
 
     out.mkdir(parents=True, exist_ok=True)
     space, found = three_bus.factor_space(DRAWS, seed), ieee14.findings()
@@ -40,7 +40,7 @@ def paper(out: Annotated[Path, OUT] = Path("paper-study"), seed: Annotated[int, 
 
     if not util.find_spec("matplotlib"):
         raise MissingExtra("the tables are written, but drawing the pictures", "plot")
-    from lavstream.study import pictures
+    from lavstream.paper import pictures
 
     pictures.draw_factor_space(space, out / "factor-space.png")
     pictures.draw_ieee14(found, out / "ieee14.png")

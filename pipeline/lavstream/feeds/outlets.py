@@ -12,8 +12,8 @@ from aiokafka.errors import KafkaError, MessageSizeTooLargeError
 from lavgrid.formats.snapshots.json_codec import encode_snapshot
 from lavgrid.measurement.snapshot import Snapshot
 from lavstream.errors import RunError
-from lavstream.kafka.absence import why_absent
 from lavstream.kafka.cluster import Cluster
+from lavstream.kafka.diagnosis import why_absent
 from lavstream.kafka.topics import create_topics
 
 log = logging.getLogger(__name__)

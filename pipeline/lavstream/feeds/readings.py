@@ -24,7 +24,7 @@ from lavstream.feeds.links import Heard, LinkError
 from lavstream.feeds.points import PointMap
 from lavstream.feeds.reports import Reports, split_reports
 from lavstream.feeds.scanner import Scanner
-from lavstream.kafka.absence import why_absent
+from lavstream.kafka.diagnosis import why_absent
 
 log = logging.getLogger(__name__)
 

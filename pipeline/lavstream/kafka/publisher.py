@@ -13,8 +13,8 @@ from aiokafka.errors import KafkaError
 from lavgrid.formats.snapshots.json_codec import encode_snapshot
 from lavgrid.measurement.snapshot import Snapshot
 from lavstream.errors import RunError
-from lavstream.kafka.absence import why_absent
 from lavstream.kafka.cluster import Cluster
+from lavstream.kafka.diagnosis import why_absent
 from lavstream.kafka.topics import create_topics
 
 T = TypeVar("T")

@@ -9,8 +9,8 @@ from typing import Any
 from aiokafka import AIOKafkaConsumer, TopicPartition
 from aiokafka.errors import KafkaError, TopicAuthorizationFailedError
 
-from lavstream.kafka.absence import why_absent
 from lavstream.kafka.cluster import Cluster
+from lavstream.kafka.diagnosis import why_absent
 
 log = logging.getLogger(__name__)
 

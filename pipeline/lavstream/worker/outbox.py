@@ -10,8 +10,8 @@ from typing import Any
 from aiokafka import AIOKafkaProducer
 from aiokafka.errors import KafkaError, MessageSizeTooLargeError, RecordListTooLargeError
 
-from lavstream.kafka.absence import why_absent
 from lavstream.kafka.cluster import Cluster
+from lavstream.kafka.diagnosis import why_absent
 from lavstream.kafka.topics import create_topics
 from lavstream.messages import (
     PART_BYTES,

@@ -43,5 +43,5 @@ GROSS_ERROR_PU = 10.0
 
 def ieee14() -> list[dict[str, str]]:
     """Table I: `meter`, `gross_error`, `blue` and `red`. Empty: not in that subsystem."""
-    text = (files("lavstream.study") / "ieee14_printed.csv").read_text("utf-8")
+    text = (files("lavstream.paper") / "ieee14_printed.csv").read_text("utf-8")
     return list(csv.DictReader(text.splitlines()))

@@ -11,8 +11,8 @@ from lavgrid.methods.reports import MarginRow, Row, StatisticRow
 from lavgrid.numerics.arrays import Floats, Mask
 from lavgrid.solvers.linprog import solve_linprog
 from lavstream.errors import RunError
-from lavstream.study import printed
-from lavstream.study.tables import Table, effect
+from lavstream.paper import printed
+from lavstream.paper.tables import Table, effect
 
 PRINTED_PRECISION = 0.006
 """The paper gives some figures to two decimals only."""

@@ -7,8 +7,8 @@ from lavgrid import Estimator, read_meters, read_network
 from lavgrid.leverage.weighted_jacobian import LEVERAGE_MARGIN
 from lavgrid.methods import compare_methods
 from lavgrid.methods.reports import MarginRow, PartitionRow
-from lavstream.study import printed
-from lavstream.study.tables import Table, effect
+from lavstream.paper import printed
+from lavstream.paper.tables import Table, effect
 
 COLOURS = ("blue", "red")
 

@@ -4,9 +4,9 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from lavstream.study import printed
-from lavstream.study.ieee14 import Finding
-from lavstream.study.three_bus import FactorSpace
+from lavstream.paper import printed
+from lavstream.paper.ieee14 import Finding
+from lavstream.paper.three_bus import FactorSpace
 
 BLUE, RED = "#0072b2", "#d55e00"
 """Told apart with any common colour blindness. Markers differ too."""
