@@ -7,7 +7,7 @@ from lavgrid import Estimator, read_meters, read_network
 from lavgrid.leverage.weighted_jacobian import LEVERAGE_MARGIN
 from lavgrid.methods import compare_methods
 from lavgrid.methods.reports import MarginRow, PartitionRow
-from lavstream.paper import printed
+from lavstream.paper import published
 from lavstream.paper.tables import Table, effect
 
 COLOURS = ("blue", "red")
@@ -23,7 +23,7 @@ class Finding:
     """In each subsystem that holds it."""
     effect: str
     """Of a gross error: biases, tie or rejected."""
-    printed: dict[str, str]
+    published: dict[str, str]
 
     @property
     def differences(self) -> list[str]:
@@ -36,7 +36,7 @@ class Finding:
 
 
 def subsystems() -> dict[str, list[str]]:
-    table = printed.ieee14()
+    table = published.ieee14()
     return {colour: [row["meter"] for row in table if row[colour]] for colour in COLOURS}
 
 
@@ -45,7 +45,7 @@ def findings() -> list[Finding]:
     with as_file(files("lavstream.demo") / "meters.csv") as path:
         estimator = Estimator(network, read_meters(path, network), policy="keep")
     found = compare_methods(estimator, subsystems=subsystems())
-    theirs = {row["meter"]: row for row in printed.ieee14()}
+    theirs = {row["meter"]: row for row in published.ieee14()}
     wholes, parts = found.reports["exact"].rows, found.reports["partition"].rows
     each = []
     for trial, whole, part in zip(found.trials, wholes, parts, strict=True):

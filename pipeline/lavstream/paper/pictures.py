@@ -4,7 +4,7 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from lavstream.paper import printed
+from lavstream.paper import published
 from lavstream.paper.ieee14 import Finding
 from lavstream.paper.three_bus import FactorSpace
 
@@ -21,7 +21,7 @@ def draw_factor_space(space: FactorSpace, path: Path) -> None:
     axes.plot(*rejected.T, ".", color=BLUE, markersize=4, label="LAV rejected the error")
     axes.plot(*biased.T, "x", color=RED, markersize=3, alpha=0.7, label="LAV was biased")
     axes.fill(*space.boundary.T, fill=False, edgecolor="black", label="The lemma's boundary")
-    axes.plot(*printed.THREE_BUS.T, "o", color="black", mfc="white", label="The seven rows of H")
+    axes.plot(*published.THREE_BUS.T, "o", color="black", mfc="white", label="The seven rows of H")
     axes.set(aspect="equal", xlabel="First entry of the row", ylabel="Second entry of the row")
     axes.set_title("An eighth row with a gross error, on three buses")
     axes.legend(loc="upper right")

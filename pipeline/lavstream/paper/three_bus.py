@@ -11,7 +11,7 @@ from lavgrid.methods.reports import MarginRow, Row, StatisticRow
 from lavgrid.numerics.arrays import Floats, Mask
 from lavgrid.solvers.linprog import solve_linprog
 from lavstream.errors import RunError
-from lavstream.paper import printed
+from lavstream.paper import published
 from lavstream.paper.tables import Table, effect
 
 PRINTED_PRECISION = 0.006
@@ -22,11 +22,11 @@ MOVED_PU = 1e-6
 
 
 def projection_table() -> Table:
-    found = compare_methods(printed.THREE_BUS)
+    found = compare_methods(published.THREE_BUS)
     rows = []
     for place, row in enumerate(found.reports["projection"].rows):
         assert isinstance(row, StatisticRow)
-        theirs = printed.PROJECTION_STATISTICS[place], printed.PROJECTION_CUTOFFS[place]
+        theirs = published.PROJECTION_STATISTICS[place], published.PROJECTION_CUTOFFS[place]
         ours = _figure(row), theirs[0], f"{row.cutoff:.3f}", theirs[1]
         rows.append((row.id, *ours, *_lemma(found, place)))
     header = ("Row", "Statistic", "Printed", "Cutoff", "Printed cutoff", *_LEMMA)
@@ -36,12 +36,12 @@ def projection_table() -> Table:
 
 def sides_table() -> Table:
     """The lemma's two sides. Where the paper differs, once its columns are swapped, it is shown."""
-    directions = normals(printed.THREE_BUS[list(printed.SIDES_BASES), None])
+    directions = normals(published.THREE_BUS[list(published.SIDES_BASES), None])
     directions *= np.sign(directions @ [0.1, 1.0])[:, None]
-    q = abs(printed.THREE_BUS @ directions.T)
+    q = abs(published.THREE_BUS @ directions.T)
     s = q.sum(axis=0) - q
     rows = []
-    for row, theirs in enumerate(printed.SIDES):
+    for row, theirs in enumerate(published.SIDES):
         cells = (
             f"{_beside(s[row, v], under_q)} / {_beside(q[row, v], under_s)}"
             for v, (under_s, under_q) in enumerate(theirs)
@@ -53,11 +53,11 @@ def sides_table() -> Table:
 
 
 def pmu_table() -> Table:
-    is_voltage = np.char.startswith(printed.PMU_METERS, "V")
-    second = printed.PMU_BLOCK * np.where(is_voltage, 1, -1)[:, None]
-    found = compare_methods(linalg.block_diag(printed.PMU_BLOCK, second))
+    is_voltage = np.char.startswith(published.PMU_METERS, "V")
+    second = published.PMU_BLOCK * np.where(is_voltage, 1, -1)[:, None]
+    found = compare_methods(linalg.block_diag(published.PMU_BLOCK, second))
     rows = []
-    for place, name in enumerate(printed.PMU_METERS):
+    for place, name in enumerate(published.PMU_METERS):
         other = _figure(found.reports["enumerate"].rows[place + len(second)])
         statistic = _figure(found.reports["projection"].rows[place])
         rows.append((name, statistic, *_lemma(found, place), other))
@@ -87,13 +87,13 @@ class FactorSpace:
 
 
 def factor_space(draws: int, seed: int) -> FactorSpace:
-    rng, h = np.random.default_rng(seed), printed.THREE_BUS
-    points = rng.normal(0, np.sqrt(printed.RANDOM_ROW_VARIANCE), (draws, 2))
+    rng, h = np.random.default_rng(seed), published.THREE_BUS
+    points = rng.normal(0, np.sqrt(published.RANDOM_ROW_VARIANCE), (draws, 2))
     truth = rng.standard_normal(2 * draws)
     # The draws share no state, so one linear program solves them all.
     matrix = sparse.csr_array(sparse.block_diag([np.vstack([h, point]) for point in points]))
     readings = matrix @ truth
-    readings[len(h) :: len(h) + 1] += printed.GROSS_ERROR_PU
+    readings[len(h) :: len(h) + 1] += published.GROSS_ERROR_PU
     state = solve_linprog(matrix, readings, np.ones(len(readings)), np.ones(len(truth), bool))
     if state is None:
         raise RunError("the linear program of the factor space found no optimum")
