@@ -14,9 +14,9 @@ from lavgrid.formats.snapshots.json_codec import encode_snapshot
 from lavgrid.simulation import Simulator
 from lavgrid.simulation.placements import place_meters
 from lavstream.messages import KafkaSource, estimate_message, flags_message, report_parts
-from lavstream.monitor.overview import Overview
-from lavstream.monitor.site import Site
-from lavstream.monitor.views import Query, Views
+from lavstream.monitor.api.views import Query, Views
+from lavstream.monitor.diagram.display_data import Site
+from lavstream.monitor.state.overview import Overview
 
 CASES = ("case14", "case118", "case2869pegase")
 UPDATES, FRAMES_AN_UPDATE = 20, 30

@@ -18,7 +18,7 @@ from lavstream.feeds.c37118.mapping import Breaker, ChannelMap, read_map
 from lavstream.feeds.checkpoint import read_checkpoint
 from lavstream.feeds.points import Point, read_points
 from lavstream.feeds.reports import Reports
-from lavstream.monitor.coordinates import read_coordinates
+from lavstream.monitor.diagram.coordinates import read_coordinates
 from lavstream.settings import read_settings
 from support import schemas
 from support.commands import CASES, run_command

@@ -11,9 +11,9 @@ from lavgrid.formats.snapshots.json_codec import encode_snapshot
 from lavgrid.simulation import Scenario, Simulator
 from lavstream.demo.pipeline import METERS
 from lavstream.messages import KafkaSource, estimate_message, flags_message, report_parts
-from lavstream.monitor.overview import Overview
-from lavstream.monitor.site import Site
-from lavstream.monitor.views import Query, Views
+from lavstream.monitor.api.views import Query, Views
+from lavstream.monitor.diagram.display_data import Site
+from lavstream.monitor.state.overview import Overview
 from support.brokers import PATIENCE_SECONDS
 
 

@@ -11,7 +11,7 @@ import pytest
 
 from lavgrid import BadReading, Switching, Tap
 from lavstream.messages import KafkaSource, rejected_message
-from lavstream.monitor import frames, journal, overview
+from lavstream.monitor.state import events, frames, overview
 
 
 def shown_time(desk):
@@ -48,7 +48,7 @@ def test_a_flood_of_bad_meters_does_not_wash_out_the_list(desk):
         desk.send(with_bad(clean, [f"m{rng.randrange(10**6)}"]))
     assert [text.split(",")[0] for text in desk.events()] == ["Briefly bad"]
     desk.send(with_bad(clean, [f"m{k}" for k in range(1000)]), 20)
-    assert len(desk.events()) == 2 + journal.MOST_BAD_EVENTS
+    assert len(desk.events()) == 2 + events.MOST_BAD_EVENTS
     assert desk.events()[0] == "Also bad: m12, m13, m14, m15 and 984 more"
 
 

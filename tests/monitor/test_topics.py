@@ -8,7 +8,7 @@ import pytest
 
 from lavstream.kafka.cluster import Topics
 from lavstream.messages import encode, report_message
-from lavstream.monitor.topics import Sorter
+from lavstream.monitor.ingest.decoder import Sorter
 
 TOPICS = Topics.under("test")
 

@@ -12,8 +12,8 @@ from scipy.spatial.distance import pdist
 
 from lavgrid import Estimator, InputError, Meter, read_network
 from lavgrid.simulation.placements import place_meters
-from lavstream.monitor.coordinates import read_coordinates
-from lavstream.monitor.layout import lay_out
+from lavstream.monitor.diagram.coordinates import read_coordinates
+from lavstream.monitor.diagram.layout import lay_out
 from support.pypower_cases import network_of
 
 
@@ -106,7 +106,7 @@ def test_dead_unobservable_and_high_buses_and_overloads(desk):
 
 
 def test_a_trend_holds_the_past_readings(desk, monkeypatch):
-    monkeypatch.setattr("lavstream.monitor.detail.TREND_SECONDS", 1e3)
+    monkeypatch.setattr("lavstream.monitor.api.detail.TREND_SECONDS", 1e3)
     past = [desk.solve(errors={"Pf2-3": 20 * k}) for k in range(4)]
     for solved in past:
         desk.send(solved, every=1.5)

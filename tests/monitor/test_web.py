@@ -14,7 +14,7 @@ import pytest
 from prometheus_client import CollectorRegistry
 
 from lavgrid import InputError
-from lavstream.monitor import page
+from lavstream.monitor.api import routes as page
 from lavstream.web import TOKEN, TOKEN_FILE, read_token, web_server
 from support.brokers import PATIENCE_SECONDS
 

@@ -13,7 +13,7 @@ from lavstream.cli.run import FLOWS, or_variable
 if TYPE_CHECKING:
     from lavgrid.estimator import Estimator
     from lavgrid.formats.snapshots.json_codec import SnapshotLine
-    from lavstream.monitor.site import Site
+    from lavstream.monitor.diagram.display_data import Site
     from lavstream.result_table import Outcome
 
 CSV = Option("--csv", help="Write CSV, a row for each snapshot, in place of JSON.")
@@ -46,7 +46,7 @@ def estimate(
     from lavgrid.formats.meters import read_meters
     from lavgrid.formats.networks.reader import read_network
     from lavstream.messages import encode
-    from lavstream.monitor.site import Site
+    from lavstream.monitor.diagram.display_data import Site
     from lavstream.result_table import ResultTable
 
     if flows and as_csv:

@@ -48,8 +48,8 @@ def monitor(
     start_logging(verbose)
 
     from lavgrid import read_meters, read_network
+    from lavstream.monitor.diagram.display_data import Site
     from lavstream.monitor.service import serve
-    from lavstream.monitor.site import Site
 
     sites = {
         name: Site.read(

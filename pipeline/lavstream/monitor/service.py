@@ -7,10 +7,10 @@ from collections.abc import Mapping
 from contextlib import suppress
 
 from lavstream.kafka.cluster import Cluster
-from lavstream.monitor.page import Page
-from lavstream.monitor.reader import Reader
-from lavstream.monitor.site import Site
-from lavstream.monitor.topics import Sorter
+from lavstream.monitor.api.routes import Page
+from lavstream.monitor.diagram.display_data import Site
+from lavstream.monitor.ingest.consumer import Reader
+from lavstream.monitor.ingest.decoder import Sorter
 from lavstream.web import web_server
 
 log = logging.getLogger(__name__)

@@ -19,7 +19,7 @@ from lavstream.messages import (
     flags_message,
     rejected_message,
 )
-from lavstream.monitor.overview import Overview
+from lavstream.monitor.state.overview import Overview
 from lavstream.worker.analyses import Analyses
 from lavstream.worker.hints import Hints
 from lavstream.worker.intake import Record

@@ -9,8 +9,8 @@ from contextlib import suppress
 from threading import Event, Timer
 
 from lavstream.errors import RunError
-from lavstream.monitor.overview import Overview
-from lavstream.monitor.page import Page
+from lavstream.monitor.api.routes import Page
+from lavstream.monitor.state.overview import Overview
 from lavstream.settings import Settings
 from lavstream.web import web_server
 from lavstream.worker.agent import Agent

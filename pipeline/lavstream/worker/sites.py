@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from weakref import WeakKeyDictionary
 
 from lavgrid import Estimator, InputError
-from lavstream.monitor.site import Site
+from lavstream.monitor.diagram.display_data import Site
 from lavstream.worker.grid import Grid
 
 log = logging.getLogger(__name__)

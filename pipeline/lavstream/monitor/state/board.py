@@ -9,10 +9,10 @@ from lavgrid.errors import InputError
 from lavgrid.formats.snapshots.json_codec import decode_snapshot
 from lavgrid.grid.switching import Switching
 from lavstream.messages import KafkaSource, ReportMessage
-from lavstream.monitor.frames import Frame, History, Point, Report, Reports
-from lavstream.monitor.journal import Event, Journal
-from lavstream.monitor.site import Site
-from lavstream.monitor.wording import duration
+from lavstream.monitor.diagram.display_data import Site
+from lavstream.monitor.state.events import Event, Journal
+from lavstream.monitor.state.frames import Frame, History, Point, Report, Reports
+from lavstream.monitor.state.wording import duration
 
 RESTART_SECONDS = 5.0
 RESTART_FRAMES = 3

@@ -8,11 +8,11 @@ from itertools import islice
 import numpy as np
 
 from lavstream.messages import FlagsMessage
-from lavstream.monitor.board import Glance
-from lavstream.monitor.frames import Frame
-from lavstream.monitor.journal import RETURN_SECONDS
-from lavstream.monitor.picture import Picture
-from lavstream.monitor.wording import LEVELS, Level, count, duration, sentence, some
+from lavstream.monitor.state.board import Glance
+from lavstream.monitor.state.derived_values import Picture
+from lavstream.monitor.state.events import RETURN_SECONDS
+from lavstream.monitor.state.frames import Frame
+from lavstream.monitor.state.wording import LEVELS, Level, count, duration, sentence, some
 
 LINKS = 8
 

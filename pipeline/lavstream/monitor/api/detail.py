@@ -10,12 +10,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lavgrid.measurement.meter_set import NO_BRANCH
-from lavstream.monitor.frames import Sample
-from lavstream.monitor.picture import Circuits, Picture
-from lavstream.monitor.site import Site
-from lavstream.monitor.table import figure
-from lavstream.monitor.tables import Tables
-from lavstream.monitor.wording import sentence, some
+from lavstream.monitor.api.element_tables import Tables
+from lavstream.monitor.api.paging import figure
+from lavstream.monitor.diagram.display_data import Site
+from lavstream.monitor.state.derived_values import Circuits, Picture
+from lavstream.monitor.state.frames import Sample
+from lavstream.monitor.state.wording import sentence, some
 
 TREND_SECONDS = 0.05
 """The work on past samples for one request. A long trend fills from its end, over several."""

@@ -13,15 +13,15 @@ from msgspec import Struct
 
 from lavgrid.numerics.arrays import Floats
 from lavstream.messages import encode
-from lavstream.monitor.board import Glance
-from lavstream.monitor.detail import Trends, describe
-from lavstream.monitor.findings import Finding, doubts, verdict, violations
-from lavstream.monitor.frames import Frame
-from lavstream.monitor.layout import lay_out
-from lavstream.monitor.picture import Circuits, Picture
-from lavstream.monitor.site import Site
-from lavstream.monitor.tables import Tables
-from lavstream.monitor.wording import sentence
+from lavstream.monitor.api.detail import Trends, describe
+from lavstream.monitor.api.element_tables import Tables
+from lavstream.monitor.diagram.display_data import Site
+from lavstream.monitor.diagram.layout import lay_out
+from lavstream.monitor.state.alarms import Finding, doubts, verdict, violations
+from lavstream.monitor.state.board import Glance
+from lavstream.monitor.state.derived_values import Circuits, Picture
+from lavstream.monitor.state.frames import Frame
+from lavstream.monitor.state.wording import sentence
 
 TABLES = ("meters", "branches", "buses")
 

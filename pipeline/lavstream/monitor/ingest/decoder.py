@@ -20,8 +20,8 @@ from lavstream.messages import (
     RejectedMessage,
     ReportMessage,
 )
-from lavstream.monitor.overview import Overview
-from lavstream.monitor.site import Site
+from lavstream.monitor.diagram.display_data import Site
+from lavstream.monitor.state.overview import Overview
 
 log = logging.getLogger(__name__)
 

@@ -12,8 +12,8 @@ import msgspec
 import numpy as np
 from aiohttp import web
 
-from lavstream.monitor.overview import Overview
-from lavstream.monitor.views import Query, Views
+from lavstream.monitor.api.views import Query, Views
+from lavstream.monitor.state.overview import Overview
 
 DUTY = 0.1
 """The share of one core that all browsers together can take."""
@@ -51,7 +51,7 @@ class Page:
 
     def routes(self) -> list[web.RouteDef]:
         routes = [web.get("/api/state", self._state), web.get("/api/diagram", self._diagram)]
-        for file in (files(__package__) / "static").iterdir():
+        for file in (files("lavstream.monitor") / "static").iterdir():
             if kind := _TYPES.get(PurePath(file.name).suffix):
                 path = "/" if file.name == "index.html" else f"/static/{file.name}"
                 routes.append(web.get(path, partial(_static, file.read_bytes(), kind)))

@@ -13,7 +13,7 @@ from lavgrid.measurement.meter import UNITS
 from lavgrid.measurement.meter_set import Meters
 from lavgrid.numerics.arrays import Floats, digest
 from lavgrid.results import Result
-from lavstream.monitor.coordinates import read_coordinates
+from lavstream.monitor.diagram.coordinates import read_coordinates
 
 
 @dataclass(frozen=True, eq=False)

@@ -18,9 +18,9 @@ from lavstream.messages import (
     RejectedMessage,
     ReportMessage,
 )
-from lavstream.monitor.board import Board
-from lavstream.monitor.frames import Frame
-from lavstream.monitor.site import Site
+from lavstream.monitor.diagram.display_data import Site
+from lavstream.monitor.state.board import Board
+from lavstream.monitor.state.frames import Frame
 
 log = logging.getLogger(__name__)
 

@@ -9,10 +9,10 @@ import numpy as np
 from lavgrid.numerics.arrays import Floats, Mask
 from lavgrid.results import Verdict
 from lavstream.messages import FlagsMessage
-from lavstream.monitor.findings import FULL_LOAD_PERCENT
-from lavstream.monitor.frames import Report
-from lavstream.monitor.picture import Picture, Readings
-from lavstream.monitor.table import UNKNOWN, Column, Table, figure, index_of
+from lavstream.monitor.api.paging import UNKNOWN, Column, Table, figure, index_of
+from lavstream.monitor.state.alarms import FULL_LOAD_PERCENT
+from lavstream.monitor.state.derived_values import Picture, Readings
+from lavstream.monitor.state.frames import Report
 
 _ACTIONS = {"downweight": "down-weight"}
 

@@ -9,8 +9,8 @@ from itertools import islice
 
 from lavgrid.grid.switching import Switching
 from lavstream.messages import FlagsMessage
-from lavstream.monitor.frames import Frame
-from lavstream.monitor.wording import LEVELS, Level, count, named, some
+from lavstream.monitor.state.frames import Frame
+from lavstream.monitor.state.wording import LEVELS, Level, count, named, some
 
 MOST_EVENTS = 200
 

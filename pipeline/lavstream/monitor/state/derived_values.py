@@ -19,8 +19,8 @@ from lavgrid.measurement.snapshot import Snapshot
 from lavgrid.numerics.arrays import Floats, Mask, wrap
 from lavgrid.numerics.cache import Cache
 from lavstream.messages import EstimateMessage
-from lavstream.monitor.frames import Sample
-from lavstream.monitor.site import Site
+from lavstream.monitor.diagram.display_data import Site
+from lavstream.monitor.state.frames import Sample
 
 LIMIT_TOLERANCE_PU = 0.002
 """A generator that holds its bus at the limit is estimated a little above it half of the time."""

@@ -1,0 +1,1 @@
+"""The page's HTTP routes, and the JSON that they serve."""

@@ -1,0 +1,1 @@
+"""The one-line diagram: the grid's display data, coordinates and layout."""

@@ -1,0 +1,1 @@
+"""Reads the result topics for `lavstream monitor`."""

@@ -1,0 +1,1 @@
+"""What the page knows of each grid: its latest results, events and alarms."""
