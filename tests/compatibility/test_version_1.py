@@ -13,11 +13,11 @@ import numpy as np
 import pytest
 
 from lavgrid import Switching, Tap, read_meters, read_network, read_snapshots
-from lavstream.feeds.assembler import Assembler, Rules
 from lavstream.feeds.c37118.mapping import Breaker, ChannelMap, read_map
-from lavstream.feeds.checkpoint import read_checkpoint
-from lavstream.feeds.points import Point, read_points
-from lavstream.feeds.reports import Reports
+from lavstream.feeds.scada.assembler import Assembler, Rules
+from lavstream.feeds.scada.checkpoint import read_checkpoint
+from lavstream.feeds.scada.point_map import Point, read_points
+from lavstream.feeds.scada.point_updates import Reports
 from lavstream.monitor.diagram.coordinates import read_coordinates
 from lavstream.settings import read_settings
 from support import schemas

@@ -10,8 +10,8 @@ import pytest
 
 from lavgrid.measurement.snapshot import Snapshot
 from lavstream.errors import RunError
-from lavstream.feeds import feed as feeds
-from lavstream.feeds.outlets import Undelivered
+from lavstream.feeds import runner as feeds
+from lavstream.feeds.sinks import Undelivered
 from support.feed_runs import metric, new_feed
 
 

@@ -8,7 +8,7 @@ import tempfile
 from contextlib import contextmanager
 from pathlib import Path
 
-from lavstream.feeds.feed import Feed, FeedSettings
+from lavstream.feeds.runner import Feed, FeedSettings
 from lavstream.kafka.cluster import Cluster
 from support.brokers import PATIENCE_SECONDS
 from support.workers import Worker, clean_environment

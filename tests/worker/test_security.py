@@ -12,7 +12,7 @@ import trustme
 
 from lavgrid import InputError
 from lavstream.errors import RunError
-from lavstream.feeds.outlets import KafkaOutlet
+from lavstream.feeds.sinks import KafkaOutlet
 from lavstream.kafka.cluster import Cluster
 from lavstream.kafka.diagnosis import why_absent
 from lavstream.kafka.publisher import snapshot_publisher

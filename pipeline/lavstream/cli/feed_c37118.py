@@ -42,7 +42,7 @@ def c37118(
     from lavstream.feeds.c37118.mapping import ChannelMap, read_map
     from lavstream.feeds.c37118.sources import parse_sources
     from lavstream.feeds.c37118.translation import Translator
-    from lavstream.feeds.feed import run_feed
+    from lavstream.feeds.runner import run_feed
 
     devices, wait = parse_sources(sources, idcodes), shared.positive(wait, "--wait")
     if not hold_breakers >= 0:

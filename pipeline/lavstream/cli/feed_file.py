@@ -38,8 +38,8 @@ def file(
     """
     named = "default" if grid is None else grid
     settings = shared.start_feed(broker, named, prefix, printing, frames, http, timeout)
-    from lavstream.feeds.feed import run_feed
     from lavstream.feeds.replay import Replay
+    from lavstream.feeds.runner import run_feed
 
     stored = history.History(snapshots, grid, time_zone, date_order, point_map, scan, max_age)
     factor = None if speed is None else shared.positive(speed, "--speed")

@@ -41,8 +41,8 @@ def iec104(
     settings = shared.start_feed(broker, grid, prefix, printing, frames, http, timeout)
     rules = scada.make_rules(scan, max_age, settle, keep_last)
 
-    from lavstream.feeds.feed import run_feed
-    from lavstream.feeds.iec104 import listen, read_iec104_points
+    from lavstream.feeds.runner import run_feed
+    from lavstream.feeds.scada.iec104 import listen, read_iec104_points
 
     points = read_iec104_points(point_map) if point_map else {}
     places = list(dict.fromkeys(addresses))

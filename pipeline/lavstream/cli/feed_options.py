@@ -12,7 +12,7 @@ from lavstream.kafka.cluster import Cluster, split_address
 from lavstream.terminal import start_logging
 
 if TYPE_CHECKING:
-    from lavstream.feeds.feed import FeedSettings
+    from lavstream.feeds.runner import FeedSettings
 
 DEFAULT_BROKER = "127.0.0.1:9092"
 DEFAULT_TIMEOUT = 10.0
@@ -50,7 +50,7 @@ def start_feed(
     """Check the shared options and start logging. Until the feed runs, a signal just ends it."""
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, lambda *_: sys.exit(0))
-    from lavstream.feeds.feed import FeedSettings
+    from lavstream.feeds.runner import FeedSettings
 
     if not grid or not grid.isprintable():
         raise InputError(Fault(f"--grid: {grid!r} cannot name a grid"))

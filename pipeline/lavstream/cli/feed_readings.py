@@ -44,9 +44,9 @@ def readings(
         if not re.fullmatch(r"[A-Za-z0-9._-]{1,249}", name):
             raise InputError(Fault(f"--topic: {name!r:.60} cannot name a topic"))
 
-    from lavstream.feeds.feed import run_feed
-    from lavstream.feeds.points import read_points
-    from lavstream.feeds.readings import ReadingsSource
+    from lavstream.feeds.runner import run_feed
+    from lavstream.feeds.scada.kafka_source import ReadingsSource
+    from lavstream.feeds.scada.point_map import read_points
 
     points = read_points(point_map) if point_map else {}
     run_feed(settings, lambda feed: ReadingsSource(feed, names, points, rules, state).run())

@@ -8,7 +8,7 @@ from typer import Option
 from lavstream.cli.feed_options import positive
 
 if TYPE_CHECKING:
-    from lavstream.feeds.assembler import Rules
+    from lavstream.feeds.scada.assembler import Rules
 
 DEFAULT_SCAN = 2.0
 DEFAULT_MAX_AGE = 60.0
@@ -35,7 +35,7 @@ KeepLast = Annotated[bool, KEEP_LAST]
 
 
 def make_rules(scan: float, max_age: float, settle: float | None, keep_last: bool) -> "Rules":
-    from lavstream.feeds.assembler import Rules
+    from lavstream.feeds.scada.assembler import Rules
 
     return Rules(
         positive(scan, "--scan"),

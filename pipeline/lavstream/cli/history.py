@@ -57,9 +57,9 @@ class History:
         from lavgrid.formats.snapshots.reader import scan_snapshot_file, scan_snapshot_stream
         from lavgrid.formats.tabular.text import faults_in
         from lavgrid.formats.tabular.times import read_zone
-        from lavstream.feeds.assembler import Rules
-        from lavstream.feeds.history import assemble
-        from lavstream.feeds.points import read_points
+        from lavstream.feeds.scada.assembler import Rules
+        from lavstream.feeds.scada.file_source import assemble
+        from lavstream.feeds.scada.point_map import read_points
 
         scan = 0.0 if self.scan is None else positive(self.scan, "--scan")
         age = scan if self.max_age is None else positive(self.max_age, "--max-age")

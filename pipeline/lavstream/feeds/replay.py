@@ -9,7 +9,7 @@ from threading import Semaphore, Thread
 
 from lavgrid.errors import InputError
 from lavgrid.formats.snapshots.json_codec import SnapshotLine
-from lavstream.feeds.feed import Feed
+from lavstream.feeds.runner import Feed
 
 log = logging.getLogger(__name__)
 

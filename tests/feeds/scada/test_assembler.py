@@ -8,11 +8,11 @@ from pathlib import Path
 import pytest
 
 from lavgrid import InputError, Switching, Tap
-from lavstream.feeds.assembler import Assembler, Rules
-from lavstream.feeds.checkpoint import Checkpoint, read_checkpoint, write_checkpoint
-from lavstream.feeds.iec104 import read_iec104_points
-from lavstream.feeds.points import Point, read_points
-from lavstream.feeds.reports import Reports, split_reports
+from lavstream.feeds.scada.assembler import Assembler, Rules
+from lavstream.feeds.scada.checkpoint import Checkpoint, read_checkpoint, write_checkpoint
+from lavstream.feeds.scada.iec104 import read_iec104_points
+from lavstream.feeds.scada.point_map import Point, read_points
+from lavstream.feeds.scada.point_updates import Reports, split_reports
 from support.saved_files import SAVES, count_refused, damaged, faults_of
 
 MAP = """station,point,kind,name,bus,scale,offset

@@ -15,8 +15,8 @@ from lavstream.feeds.c37118.frames import LARGEST_FRAME, Command, Kind, command_
 from lavstream.feeds.c37118.session import REPLY_SECONDS, Loss, Session
 from lavstream.feeds.c37118.sources import Source
 from lavstream.feeds.c37118.translation import WARNING_SECONDS, Translator
-from lavstream.feeds.feed import Feed
-from lavstream.feeds.links import Heard
+from lavstream.feeds.connections import Heard
+from lavstream.feeds.runner import Feed
 
 log = logging.getLogger(__name__)
 

@@ -9,7 +9,7 @@ from typing import Literal
 from lavgrid.formats.networks.builder import listed
 from lavgrid.grid.switching import Switching, Tap
 from lavgrid.measurement.snapshot import Reading, Snapshot
-from lavstream.feeds.points import Point, PointMap
+from lavstream.feeds.scada.point_map import Point, PointMap
 
 Outcome = Literal["taken", "invalid", "late", "unmapped", "unreadable"]
 

@@ -7,8 +7,8 @@ from lavgrid.errors import Fault, InputError
 from lavgrid.formats.snapshots.historian import GOOD_QUALITIES
 from lavgrid.formats.snapshots.json_codec import read_time
 from lavgrid.measurement.snapshot import Reading
-from lavstream.feeds.assembler import NORMAL, Assembler, Outcome, Position
-from lavstream.feeds.points import Point
+from lavstream.feeds.scada.assembler import NORMAL, Assembler, Outcome, Position
+from lavstream.feeds.scada.point_map import Point
 
 _STATES = {"open": 0.0, "closed": 1.0}
 _SHAPES = '{"point": NAME, "value": NUMBER} or {"branch": NAME, "state": "open" or "closed"}'

@@ -8,8 +8,8 @@ from lavgrid.errors import Fault, InputError
 from lavgrid.formats.snapshots.json_codec import SnapshotLine
 from lavgrid.grid.switching import Switching
 from lavgrid.measurement.snapshot import Snapshot
-from lavstream.feeds.assembler import Assembler, Rules
-from lavstream.feeds.points import PointMap
+from lavstream.feeds.scada.assembler import Assembler, Rules
+from lavstream.feeds.scada.point_map import PointMap
 
 
 def assemble(

@@ -17,13 +17,13 @@ from aiokafka.errors import KafkaError
 
 from lavgrid.errors import InputError
 from lavstream.errors import RunError
-from lavstream.feeds.assembler import Assembler, Rules
-from lavstream.feeds.checkpoint import Checkpoint, read_checkpoint, write_checkpoint
-from lavstream.feeds.feed import Feed
-from lavstream.feeds.links import Heard, LinkError
-from lavstream.feeds.points import PointMap
-from lavstream.feeds.reports import Reports, split_reports
-from lavstream.feeds.scanner import Scanner
+from lavstream.feeds.connections import Heard, LinkError
+from lavstream.feeds.runner import Feed
+from lavstream.feeds.scada.assembler import Assembler, Rules
+from lavstream.feeds.scada.checkpoint import Checkpoint, read_checkpoint, write_checkpoint
+from lavstream.feeds.scada.point_map import PointMap
+from lavstream.feeds.scada.point_updates import Reports, split_reports
+from lavstream.feeds.scada.scanner import Scanner
 from lavstream.kafka.diagnosis import why_absent
 
 log = logging.getLogger(__name__)

@@ -7,8 +7,8 @@ import msgspec
 
 from lavgrid.errors import Fault, InputError
 from lavgrid.formats.tabular.text import faults_in
-from lavstream.feeds.assembler import Position
-from lavstream.feeds.points import PointMap
+from lavstream.feeds.scada.assembler import Position
+from lavstream.feeds.scada.point_map import PointMap
 
 
 class Checkpoint(msgspec.Struct, frozen=True):

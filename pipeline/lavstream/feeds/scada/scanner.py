@@ -7,8 +7,8 @@ from contextlib import suppress
 from typing import Any, NoReturn, get_args
 
 from lavgrid.formats.networks.builder import listed
-from lavstream.feeds.assembler import Assembler, Outcome
-from lavstream.feeds.feed import Feed
+from lavstream.feeds.runner import Feed
+from lavstream.feeds.scada.assembler import Assembler, Outcome
 
 log = logging.getLogger(__name__)
 

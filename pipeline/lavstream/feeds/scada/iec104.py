@@ -10,11 +10,11 @@ from typing import Any, NoReturn
 from lavgrid.errors import Fault, InputError
 from lavgrid.formats.tabular.text import FilePath
 from lavstream.errors import MissingExtra
-from lavstream.feeds.assembler import Assembler, Outcome, Rules
-from lavstream.feeds.feed import Feed
-from lavstream.feeds.links import Heard
-from lavstream.feeds.points import PointMap, plain_key, read_points
-from lavstream.feeds.scanner import Scanner
+from lavstream.feeds.connections import Heard
+from lavstream.feeds.runner import Feed
+from lavstream.feeds.scada.assembler import Assembler, Outcome, Rules
+from lavstream.feeds.scada.point_map import PointMap, plain_key, read_points
+from lavstream.feeds.scada.scanner import Scanner
 from lavstream.kafka.cluster import split_address
 
 try:

@@ -14,9 +14,9 @@ from typing import Any
 
 from lavgrid.measurement.snapshot import Snapshot
 from lavstream.errors import RunError
-from lavstream.feeds.links import Backoff, Links
+from lavstream.feeds.connections import Backoff, Links
 from lavstream.feeds.metrics import FeedMetrics
-from lavstream.feeds.outlets import KafkaOutlet, Outlet, StandardOutput, Undelivered
+from lavstream.feeds.sinks import KafkaOutlet, Outlet, StandardOutput, Undelivered
 from lavstream.kafka.cluster import Cluster
 
 log = logging.getLogger(__name__)
