@@ -27,11 +27,11 @@ from lavgrid.simulation.scenario import Scenario
 from lavgrid.simulation.simulator import Simulator
 from lavstream.messages import KafkaSource, RejectedMessage, ReportMessage
 from lavstream.settings import GridSettings
-from lavstream.worker.analyses import Analyses
-from lavstream.worker.grid import Grid, load_grid
+from lavstream.worker.analysis.admission import STEADY_SNAPSHOTS
+from lavstream.worker.analysis.scheduler import Analyses
+from lavstream.worker.loaded_grid import Grid, load_grid
 from lavstream.worker.metrics import Metrics
-from lavstream.worker.outbox import Outbox
-from lavstream.worker.triage import STEADY_SNAPSHOTS
+from lavstream.worker.transport.kafka_sink import Outbox
 
 STREAMS = {"quiet": (False, 0.0), "chatter": (True, 0.0), "1% missing": (False, 0.01)}
 """Whether a breaker moves with every frame, and the share of meters that are missing."""

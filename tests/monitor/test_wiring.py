@@ -10,8 +10,8 @@ from pypower import api as pypower
 from lavgrid import InputError
 from lavstream.demo.pipeline import COORDINATES, METERS
 from lavstream.settings import GridSettings
-from lavstream.worker.grid import load_grid
-from lavstream.worker.sites import Sites
+from lavstream.worker.display_cache import Sites
+from lavstream.worker.loaded_grid import load_grid
 from support.commands import run_command
 
 

@@ -2,7 +2,7 @@ import random
 
 from lavgrid.results import Configuration
 from lavstream.messages import KafkaSource
-from lavstream.worker.backlog import Backlog, Request
+from lavstream.worker.analysis.backlog import Backlog, Request
 
 
 def drained(topologies, capacity=8):

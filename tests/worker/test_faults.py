@@ -4,7 +4,7 @@ import time
 
 from confluent_kafka.admin import ConfigResource
 
-from lavstream.worker.intake import COMMIT_SECONDS
+from lavstream.worker.transport.faust_source import COMMIT_SECONDS
 from support.brokers import PATIENCE_SECONDS, Client
 from support.pmu_case import ARGUMENTS, INTACT
 from support.workers import Worker

@@ -13,11 +13,11 @@ import pytest
 from lavstream.kafka.embedded import embedded_broker
 from lavstream.messages import KafkaSource
 from lavstream.settings import GridSettings, Settings
-from lavstream.worker.agent import Agent
-from lavstream.worker.hints import Hints
-from lavstream.worker.intake import BUFFERED_RECORDS, COMMIT_SECONDS, Intake, Record
 from lavstream.worker.metrics import Metrics
-from lavstream.worker.threads import Threads
+from lavstream.worker.notices import Hints
+from lavstream.worker.processor import Agent
+from lavstream.worker.solver_pool import Threads
+from lavstream.worker.transport.faust_source import BUFFERED_RECORDS, COMMIT_SECONDS, Intake, Record
 from support.brokers import PATIENCE_SECONDS, Client
 from support.pmu_case import ARGUMENTS, INTACT
 from support.workers import Worker

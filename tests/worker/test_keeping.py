@@ -11,10 +11,10 @@ import pytest
 import lavgrid
 from lavgrid import Configuration, Switching
 from lavstream.settings import GridSettings
-from lavstream.worker import grid as grids
-from lavstream.worker.disk import DiskCache
-from lavstream.worker.outages import Outages
-from lavstream.worker.shelf import Shelf
+from lavstream.worker import loaded_grid as grids
+from lavstream.worker.analysis.contingencies import Outages
+from lavstream.worker.analysis.disk_cache import DiskCache
+from lavstream.worker.analysis.memory_cache import Shelf
 from support.pmu_case import METERS
 
 

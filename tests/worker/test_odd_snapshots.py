@@ -7,13 +7,13 @@ from types import SimpleNamespace
 
 from lavstream.messages import KafkaSource, encode
 from lavstream.settings import GridSettings
-from lavstream.worker.agent import Agent
-from lavstream.worker.analyses import Analyses
-from lavstream.worker.grid import load_grid
-from lavstream.worker.intake import Record
+from lavstream.worker.analysis.scheduler import Analyses
+from lavstream.worker.display_cache import Sites
+from lavstream.worker.loaded_grid import load_grid
 from lavstream.worker.metrics import Metrics
-from lavstream.worker.sites import Sites
-from lavstream.worker.threads import Threads
+from lavstream.worker.processor import Agent
+from lavstream.worker.solver_pool import Threads
+from lavstream.worker.transport.faust_source import Record
 from support.commands import CASES
 
 ODD = [

@@ -13,10 +13,10 @@ from lavstream.kafka.cluster import Cluster
 from lavstream.kafka.publisher import snapshot_publisher
 from lavstream.messages import KafkaSource
 from lavstream.settings import GridSettings
-from lavstream.worker.analyses import ATTEMPTS, Analyses
-from lavstream.worker.grid import load_grid
+from lavstream.worker.analysis.admission import STEADY_SNAPSHOTS
+from lavstream.worker.analysis.scheduler import ATTEMPTS, Analyses
+from lavstream.worker.loaded_grid import load_grid
 from lavstream.worker.metrics import Metrics
-from lavstream.worker.triage import STEADY_SNAPSHOTS
 from support.brokers import PATIENCE_SECONDS
 from support.field import reference_case
 from support.pmu_case import METERS

@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 from prometheus_client import generate_latest
 
-from lavstream.worker.intake import BUFFERED_RECORDS
 from lavstream.worker.metrics import Metrics
+from lavstream.worker.transport.faust_source import BUFFERED_RECORDS
 from support.brokers import wait_for
 from support.pmu_case import ARGUMENTS, EXPECTED, INTACT, METERS, SNAPSHOTS, SWITCHED
 from support.workers import Worker, living_processes

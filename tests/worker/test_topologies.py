@@ -12,7 +12,7 @@ from pypower import api as pypower
 
 from lavgrid import Meters, read_network
 from lavgrid.formats.meters import write_meters
-from lavstream.worker.triage import BURST, QUIET_SECONDS, STEADY_SNAPSHOTS
+from lavstream.worker.analysis.admission import BURST, QUIET_SECONDS, STEADY_SNAPSHOTS
 from support.field import field
 from support.pmu_case import ARGUMENTS, INTACT, METERS, SWITCHED
 from support.pypower_cases import branches

@@ -5,8 +5,8 @@ from types import SimpleNamespace
 
 from lavgrid import Configuration, Switching
 from lavstream.messages import KafkaSource
-from lavstream.worker.backlog import Backlog
-from lavstream.worker.triage import BURST, QUIET_SECONDS, STEADY_SNAPSHOTS, Triage
+from lavstream.worker.analysis.admission import BURST, QUIET_SECONDS, STEADY_SNAPSHOTS, Triage
+from lavstream.worker.analysis.backlog import Backlog
 
 
 class Stream:

@@ -13,14 +13,14 @@ from lavstream.monitor.api.routes import Page
 from lavstream.monitor.state.overview import Overview
 from lavstream.settings import Settings
 from lavstream.web import web_server
-from lavstream.worker.agent import Agent
-from lavstream.worker.grid import Grid, load_grid
-from lavstream.worker.intake import Intake
+from lavstream.worker.display_cache import Sites
+from lavstream.worker.loaded_grid import Grid, load_grid
 from lavstream.worker.metrics import Metrics
-from lavstream.worker.models import Models
-from lavstream.worker.outbox import Outbox
-from lavstream.worker.sites import Sites
-from lavstream.worker.threads import Threads
+from lavstream.worker.processor import Agent
+from lavstream.worker.registry import Models
+from lavstream.worker.solver_pool import Threads
+from lavstream.worker.transport.faust_source import Intake
+from lavstream.worker.transport.kafka_sink import Outbox
 
 log = logging.getLogger(__name__)
 

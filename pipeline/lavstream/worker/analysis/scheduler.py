@@ -9,15 +9,15 @@ from lavgrid import Configuration, LeverageReport, Result, Snapshot
 from lavgrid.leverage.changes import Changes, changes
 from lavgrid.numerics.cache import Cache
 from lavstream.messages import KafkaSource, rejected_message, report_parts
-from lavstream.worker.analyst import AnalysisFailed, Analyst
-from lavstream.worker.backlog import Backlog, Request
-from lavstream.worker.disk import DiskCache
-from lavstream.worker.grid import Grid
+from lavstream.worker.analysis.admission import Triage
+from lavstream.worker.analysis.backlog import Backlog, Request
+from lavstream.worker.analysis.contingencies import Outages
+from lavstream.worker.analysis.disk_cache import DiskCache
+from lavstream.worker.analysis.memory_cache import Shelf
+from lavstream.worker.analysis.process import AnalysisFailed, Analyst
+from lavstream.worker.loaded_grid import Grid
 from lavstream.worker.metrics import Metrics
-from lavstream.worker.outages import Outages
-from lavstream.worker.outbox import Outbox, Undeliverable
-from lavstream.worker.shelf import Shelf
-from lavstream.worker.triage import Triage
+from lavstream.worker.transport.kafka_sink import Outbox, Undeliverable
 
 log = logging.getLogger(__name__)
 

@@ -20,13 +20,13 @@ from lavstream.messages import (
     rejected_message,
 )
 from lavstream.monitor.state.overview import Overview
-from lavstream.worker.analyses import Analyses
-from lavstream.worker.hints import Hints
-from lavstream.worker.intake import Record
+from lavstream.worker.analysis.scheduler import Analyses
+from lavstream.worker.display_cache import Sites
 from lavstream.worker.metrics import Metrics, Refusal
-from lavstream.worker.outbox import Outbox, Undeliverable
-from lavstream.worker.sites import Sites
-from lavstream.worker.threads import OutOfTime, Threads
+from lavstream.worker.notices import Hints
+from lavstream.worker.solver_pool import OutOfTime, Threads
+from lavstream.worker.transport.faust_source import Record
+from lavstream.worker.transport.kafka_sink import Outbox, Undeliverable
 
 log = logging.getLogger(__name__)
 

@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 from lavgrid import Configuration, Flags, Result, Switching
 from lavgrid.numerics.cache import Cache
 from lavstream.messages import KafkaSource
-from lavstream.worker.backlog import Backlog, Request
+from lavstream.worker.analysis.backlog import Backlog, Request
 
 STEADY_SNAPSHOTS = 5
 """If 1% of 10,000 meters drop out at random, one is out this long once in a million snapshots."""

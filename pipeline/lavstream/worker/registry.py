@@ -5,10 +5,10 @@ import logging
 from collections.abc import Iterable
 
 from lavgrid import InputError
-from lavstream.worker.analyses import Analyses
-from lavstream.worker.grid import Grid, load_grid
+from lavstream.worker.analysis.scheduler import Analyses
+from lavstream.worker.loaded_grid import Grid, load_grid
 from lavstream.worker.metrics import Metrics
-from lavstream.worker.outbox import Outbox
+from lavstream.worker.transport.kafka_sink import Outbox
 
 log = logging.getLogger(__name__)
 

@@ -17,7 +17,7 @@ from faust.types import TP, Message, StreamT
 from lavstream.kafka.cluster import REQUEST_SECONDS
 from lavstream.messages import KafkaSource
 from lavstream.settings import Settings
-from lavstream.worker.driver import Transport, faust_log
+from lavstream.worker.transport.faust_driver import Transport, faust_log
 
 log = logging.getLogger(__name__)
 

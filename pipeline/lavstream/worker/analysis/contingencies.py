@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from lavgrid import Configuration, Network
 from lavgrid.contingencies import closed_branches, with_outage
 from lavgrid.numerics.cache import Cache
-from lavstream.worker.shelf import Shelf
-from lavstream.worker.triage import switching_key
+from lavstream.worker.analysis.admission import switching_key
+from lavstream.worker.analysis.memory_cache import Shelf
 
 log = logging.getLogger(__name__)
 

@@ -6,7 +6,7 @@ from weakref import WeakKeyDictionary
 
 from lavgrid import Estimator, InputError
 from lavstream.monitor.diagram.display_data import Site
-from lavstream.worker.grid import Grid
+from lavstream.worker.loaded_grid import Grid
 
 log = logging.getLogger(__name__)
 

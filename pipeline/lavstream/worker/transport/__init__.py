@@ -1,0 +1,1 @@
+"""Where a worker's records come from and its results go: Faust and Kafka."""
