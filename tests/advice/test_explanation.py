@@ -18,7 +18,7 @@ from lavgrid import (
 )
 from lavgrid.advice import explain
 from lavgrid.simulation import place_meters
-from lavstream.cli.explain import show_explanation
+from lavstream.cli.leverage.explain import show_explanation
 from support.commands import CASES
 
 NETWORK = read_network("ieee14")

@@ -7,7 +7,7 @@ from confluent_kafka import Consumer, TopicPartition
 
 from lavgrid import InputError
 from lavgrid.formats.snapshots.reader import scan_snapshot_file
-from lavstream.cli.history import History
+from lavstream.cli.common.snapshot_input import History
 from lavstream.feeds.metrics import FeedMetrics
 from lavstream.feeds.replay import Replay
 from support.brokers import PATIENCE_SECONDS, Client, any_broker, wait_for

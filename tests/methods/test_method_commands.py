@@ -10,7 +10,7 @@ from matplotlib.image import imread
 from matplotlib.path import Path as Polygon
 
 from lavgrid.methods.subsystems import read_subsystems
-from lavstream.cli.study import paper
+from lavstream.cli.study.command import paper
 from lavstream.paper import ieee14, three_bus
 from support.commands import CASES, expected_of, run_command
 

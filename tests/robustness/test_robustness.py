@@ -11,7 +11,7 @@ from typer.testing import CliRunner
 from lavgrid import Estimator, InputError, Meters, Switching, read_network
 from lavgrid.robustness import study as module
 from lavgrid.robustness import study_robustness
-from lavstream.cli.study_robustness import robustness
+from lavstream.cli.study.robustness import robustness
 from support.field import PHASORS, field
 
 NETWORK = read_network("ieee14")

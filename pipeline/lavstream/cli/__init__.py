@@ -1,6 +1,7 @@
 """The `lavstream` command: one module for each subcommand, and the exit codes of them all.
 
 A module defines a function of its own name, or a `typer.Typer` of that name for a group.
+A command with several modules is a folder, and defines it in `command`.
 """
 
 import os
@@ -57,7 +58,10 @@ def _application(wanted: str | None) -> typer.Typer:
     )
     app.callback()(_lavstream)
     for name in [wanted] if wanted in COMMANDS else COMMANDS:
-        command = getattr(import_module(f"lavstream.cli.{name}"), name)
+        module = import_module(f"lavstream.cli.{name}")
+        if hasattr(module, "__path__"):
+            module = import_module(f"{module.__name__}.command")
+        command = getattr(module, name)
         if isinstance(command, typer.Typer):
             app.add_typer(command, name=name)
         else:

@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Annotated, Literal
 from typer import Option
 
 from lavgrid.errors import Fault, InputError
-from lavstream.cli import options
-from lavstream.cli.progress import progress_bar
-from lavstream.cli.prose import columns, describe, show_json, show_lines
+from lavstream.cli.common import options
+from lavstream.cli.common.output import columns, describe, show_json, show_lines
+from lavstream.cli.common.progress import progress_bar
 
 if TYPE_CHECKING:
     from lavgrid.advice import Advice, Proposal

@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Exit, Option
 
-from lavstream.cli import FAILED, WRONG_CALL, history, options
-from lavstream.cli.prose import show_json, show_lines
+from lavstream.cli import FAILED, WRONG_CALL
+from lavstream.cli.common import options, snapshot_input
+from lavstream.cli.common.output import show_json, show_lines
 
 if TYPE_CHECKING:
     from lavgrid.checks.findings import Finding
@@ -24,11 +25,11 @@ def check(
     model: options.ModelOption = "auto",
     zero_injection: options.ZeroInjectionOption = "off",
     as_json: Annotated[bool, JSON] = False,
-    time_zone: history.TimeZone = None,
-    date_order: history.DateOrder = None,
-    point_map: history.Map = None,
-    scan: history.Scan = None,
-    max_age: history.MaxAge = None,
+    time_zone: snapshot_input.TimeZone = None,
+    date_order: snapshot_input.DateOrder = None,
+    point_map: snapshot_input.Map = None,
+    scan: snapshot_input.Scan = None,
+    max_age: snapshot_input.MaxAge = None,
 ) -> None:
     """List every fault in a grid's files, with its place and a likely fix.
 
@@ -40,7 +41,9 @@ def check(
 
     usable, findings = check_model(network, meters, model, zero_injection)
     if snapshots is not None:
-        stored = history.History(snapshots, None, time_zone, date_order, point_map, scan, max_age)
+        stored = snapshot_input.History(
+            snapshots, None, time_zone, date_order, point_map, scan, max_age
+        )
         findings += check_snapshots(
             usable, stored.lines(usable.meters if usable else ()), snapshots
         )

@@ -6,15 +6,15 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Option
 
 from lavgrid.errors import Fault, InputError
-from lavstream.cli import history, options
-from lavstream.cli.progress import progress_bar
+from lavstream.cli.common import options, snapshot_input
+from lavstream.cli.common.progress import progress_bar
 from lavstream.cli.run import FLOWS, or_variable
 
 if TYPE_CHECKING:
     from lavgrid.estimator import Estimator
     from lavgrid.formats.snapshots.json_codec import SnapshotLine
+    from lavstream.cli.common.result_csv import Outcome
     from lavstream.monitor.diagram.display_data import Site
-    from lavstream.result_table import Outcome
 
 CSV = Option("--csv", help="Write CSV, a row for each snapshot, in place of JSON.")
 
@@ -22,7 +22,7 @@ CSV = Option("--csv", help="Write CSV, a row for each snapshot, in place of JSON
 def estimate(
     network: options.NetworkArgument,
     meters: options.MetersArgument,
-    snapshots: history.Snapshots,
+    snapshots: snapshot_input.Snapshots,
     model: options.ModelOption = "auto",
     policy: options.PolicyOption = "drop",
     solver: options.SolverOption = "linprog",
@@ -31,12 +31,12 @@ def estimate(
     exact_margins: options.ExactMarginsOption = False,
     as_csv: Annotated[bool, CSV] = False,
     flows: Annotated[bool, or_variable(FLOWS, "FLOWS")] = False,
-    grid: history.Grid = None,
-    time_zone: history.TimeZone = None,
-    date_order: history.DateOrder = None,
-    point_map: history.Map = None,
-    scan: history.Scan = None,
-    max_age: history.MaxAge = None,
+    grid: snapshot_input.Grid = None,
+    time_zone: snapshot_input.TimeZone = None,
+    date_order: snapshot_input.DateOrder = None,
+    point_map: snapshot_input.Map = None,
+    scan: snapshot_input.Scan = None,
+    max_age: snapshot_input.MaxAge = None,
 ) -> None:
     """Estimate the state for each snapshot in a file.
 
@@ -45,9 +45,9 @@ def estimate(
     from lavgrid.estimator import Estimator
     from lavgrid.formats.meters import read_meters
     from lavgrid.formats.networks.reader import read_network
+    from lavstream.cli.common.result_csv import ResultTable
     from lavstream.messages import encode
     from lavstream.monitor.diagram.display_data import Site
-    from lavstream.result_table import ResultTable
 
     if flows and as_csv:
         raise InputError(Fault("flows are written as JSON only: leave out --flows or --csv"))
@@ -62,7 +62,9 @@ def estimate(
         zero_injection=zero_injection,
         exact_margins=exact_margins,
     )
-    stored = history.History(snapshots, grid, time_zone, date_order, point_map, scan, max_age)
+    stored = snapshot_input.History(
+        snapshots, grid, time_zone, date_order, point_map, scan, max_age
+    )
     table = ResultTable(placed.network.buses.ids) if as_csv else None
     site = Site.read(placed, network) if flows else None
     count = rejected = 0

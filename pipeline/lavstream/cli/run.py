@@ -11,7 +11,7 @@ from typer import Option
 
 from lavgrid.errors import Fault, InputError
 from lavstream.choices import Method, Model, Policy, Solver, ZeroInjection
-from lavstream.cli import options
+from lavstream.cli.common import options
 from lavstream.settings import Settings, make_settings, override, read_settings
 from lavstream.terminal import start_logging
 

@@ -12,7 +12,7 @@ from typing import Annotated, BinaryIO, Literal
 from typer import Argument, Option
 
 from lavgrid.errors import Fault, InputError
-from lavstream.cli.options import BrokerOption, GridOption, NetworkArgument, PrefixOption
+from lavstream.cli.common.options import BrokerOption, GridOption, NetworkArgument, PrefixOption
 from lavstream.kafka.cluster import DEFAULT_PREFIX, Cluster, split_address
 from lavstream.terminal import start_logging
 

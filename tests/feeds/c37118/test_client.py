@@ -165,7 +165,7 @@ def test_a_breaker_in_unknown_state_withholds_snapshots_and_says_so(read):
 )
 def test_a_wrong_call_is_explained(capsys, monkeypatch, arguments, complaint):
     monkeypatch.setattr(signal, "signal", lambda *_: None)
-    monkeypatch.setattr("lavstream.cli.feed_options.start_logging", lambda: None)
+    monkeypatch.setattr("lavstream.cli.common.feed_options.start_logging", lambda: None)
     with refusing_address() as address:
         call = f"feed c37118 --print --idcode 1 {arguments}".replace("PMU", address)
         run = run_command(capsys, *call.split())

@@ -182,7 +182,7 @@ def test_from_an_outstation_to_the_true_state_as_a_breaker_opens(tmp_path):
 
 def test_a_missing_extra_says_what_to_install(capsys, monkeypatch):
     monkeypatch.setattr("signal.signal", lambda *_: None)
-    monkeypatch.setattr("lavstream.cli.feed_options.start_logging", lambda: None)
+    monkeypatch.setattr("lavstream.cli.common.feed_options.start_logging", lambda: None)
     monkeypatch.delitem(sys.modules, "lavstream.feeds.scada.iec104", raising=False)
     monkeypatch.setitem(sys.modules, "hat.drivers", None)
     with socket.create_server(("127.0.0.1", 0)) as mute:

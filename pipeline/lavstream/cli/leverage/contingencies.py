@@ -5,8 +5,8 @@ from dataclasses import asdict
 
 from lavgrid import Estimator, Switching
 from lavgrid.contingencies import Contingency, rank_outages
-from lavstream.cli.progress import progress_bar
-from lavstream.cli.prose import columns, show_json, show_lines
+from lavstream.cli.common.output import columns, show_json, show_lines
+from lavstream.cli.common.progress import progress_bar
 from lavstream.messages import SCHEMA
 from lavstream.terminal import printable
 

@@ -10,8 +10,8 @@ from lavgrid.methods.comparison import GROSS_ERROR_SIGMAS
 from lavgrid.methods.input_matrix import Source, Subject
 from lavgrid.methods.reports import PartitionRow, Row, StatisticRow, Trial
 from lavgrid.methods.subsystems import read_subsystems
-from lavstream.cli.progress import progress_bar
-from lavstream.cli.prose import columns, show_json, show_lines
+from lavstream.cli.common.output import columns, show_json, show_lines
+from lavstream.cli.common.progress import progress_bar
 from lavstream.messages import SCHEMA
 from lavstream.terminal import printable
 

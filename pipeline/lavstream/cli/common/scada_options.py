@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
-from lavstream.cli.feed_options import positive
+from lavstream.cli.common.feed_options import positive
 
 if TYPE_CHECKING:
     from lavstream.feeds.scada.assembler import Rules

@@ -6,7 +6,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from lavgrid.errors import Fault, InputError
-from lavstream.cli import feed_options as shared
+from lavstream.cli.common import feed_options as shared
 from lavstream.kafka.cluster import DEFAULT_PREFIX
 
 SOURCES = Argument(

@@ -6,7 +6,7 @@ from typing import Annotated
 
 from typer import Option, Typer
 
-from lavstream.cli.study_robustness import robustness
+from lavstream.cli.study.robustness import robustness
 from lavstream.errors import MissingExtra
 
 OUT = Option("--out", metavar="DIR", help="Where the tables and pictures are written.")

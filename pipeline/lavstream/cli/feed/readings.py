@@ -7,8 +7,8 @@ from typing import Annotated
 from typer import Option
 
 from lavgrid.errors import Fault, InputError
-from lavstream.cli import feed_options as shared
-from lavstream.cli import feed_scada as scada
+from lavstream.cli.common import feed_options as shared
+from lavstream.cli.common import scada_options as scada
 from lavstream.kafka.cluster import DEFAULT_PREFIX
 
 TOPIC = Option("--topic", metavar="NAME", help="Repeatable. By default PREFIX.readings.")

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Literal
 from typer import Argument, Option
 
 from lavgrid.errors import InputError
-from lavstream.cli.feed_options import positive
+from lavstream.cli.common.feed_options import positive
 from lavstream.errors import RunError
 
 if TYPE_CHECKING:

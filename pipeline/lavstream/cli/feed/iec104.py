@@ -4,8 +4,8 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from lavstream.cli import feed_options as shared
-from lavstream.cli import feed_scada as scada
+from lavstream.cli.common import feed_options as shared
+from lavstream.cli.common import scada_options as scada
 from lavstream.kafka.cluster import DEFAULT_PREFIX
 
 ADDRESSES = Argument(metavar="HOST:PORT...", help="Outstations. The usual port is 2404.")

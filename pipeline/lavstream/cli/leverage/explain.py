@@ -6,7 +6,7 @@ from dataclasses import asdict
 from lavgrid import Configuration, Estimator, Meter
 from lavgrid.advice import Explanation, explain
 from lavgrid.leverage.weighted_jacobian import LEVERAGE_MARGIN
-from lavstream.cli.prose import columns, describe, show_json, show_lines
+from lavstream.cli.common.output import columns, describe, show_json, show_lines
 
 LISTED = 10
 """Longer lists of buses and meters are cut short, except in JSON."""

@@ -2,10 +2,10 @@
 
 import typer
 
-from lavstream.cli.feed_c37118 import c37118
-from lavstream.cli.feed_file import file
-from lavstream.cli.feed_iec104 import iec104
-from lavstream.cli.feed_readings import readings
+from lavstream.cli.feed.c37118 import c37118
+from lavstream.cli.feed.file import file
+from lavstream.cli.feed.iec104 import iec104
+from lavstream.cli.feed.readings import readings
 
 feed = typer.Typer(
     no_args_is_help=True, help="Make snapshots from PMUs, RTUs, single readings or a file."

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
-from lavstream.cli import options
-from lavstream.cli.progress import progress_bar
+from lavstream.cli.common import options
+from lavstream.cli.common.progress import progress_bar
 from lavstream.terminal import printable
 
 if TYPE_CHECKING:

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Annotated, Literal
 
 from typer import Context, Option
 
-from lavstream.cli import options
-from lavstream.cli.progress import progress_bar
+from lavstream.cli.common import options
+from lavstream.cli.common.progress import progress_bar
 from lavstream.terminal import printable
 
 if TYPE_CHECKING:
@@ -86,20 +86,20 @@ def leverage(
         )
         configuration = Configuration(Switching(open=tuple(opened or ())))
         if contingencies:
-            from lavstream.cli.contingencies import show_contingencies
+            from lavstream.cli.leverage.contingencies import show_contingencies
 
             show_contingencies(source, configuration.switching, grid, as_json)
             return
 
     if explain is not None:
-        from lavstream.cli.explain import show_explanation
+        from lavstream.cli.leverage.explain import show_explanation
 
         if not isinstance(source, Estimator):
             context.fail("--explain speaks of buses, so it needs NETWORK and METERS.")
         show_explanation(source, configuration, explain, as_json)
         return
     if compare or method != "exact":
-        from lavstream.cli.methods import show_method
+        from lavstream.cli.leverage.methods import show_method
 
         chosen = None if compare else method
         show_method(source, configuration, chosen, subsystems, grid if as_json else None)

@@ -5,8 +5,8 @@ from typing import Annotated
 
 from typer import Option
 
-from lavstream.cli import feed_options as shared
-from lavstream.cli import history
+from lavstream.cli.common import feed_options as shared
+from lavstream.cli.common import snapshot_input
 from lavstream.kafka.cluster import DEFAULT_PREFIX
 
 SPEED = Option(
@@ -17,13 +17,13 @@ SPEED = Option(
 
 
 def file(
-    snapshots: history.Snapshots,
+    snapshots: snapshot_input.Snapshots,
     speed: Annotated[float | None, SPEED] = None,
-    time_zone: history.TimeZone = None,
-    date_order: history.DateOrder = None,
-    point_map: history.Map = None,
-    scan: history.Scan = None,
-    max_age: history.MaxAge = None,
+    time_zone: snapshot_input.TimeZone = None,
+    date_order: snapshot_input.DateOrder = None,
+    point_map: snapshot_input.Map = None,
+    scan: snapshot_input.Scan = None,
+    max_age: snapshot_input.MaxAge = None,
     broker: shared.Broker = shared.DEFAULT_BROKER,
     grid: Annotated[str | None, shared.GRID] = None,
     prefix: shared.Prefix = DEFAULT_PREFIX,
@@ -41,7 +41,9 @@ def file(
     from lavstream.feeds.replay import Replay
     from lavstream.feeds.runner import run_feed
 
-    stored = history.History(snapshots, grid, time_zone, date_order, point_map, scan, max_age)
+    stored = snapshot_input.History(
+        snapshots, grid, time_zone, date_order, point_map, scan, max_age
+    )
     factor = None if speed is None else shared.positive(speed, "--speed")
     # A file that cannot be read is told of before any broker is called.
     lines = stored.lines()

@@ -1,0 +1,1 @@
+"""`lavstream feed` and its subcommands."""

@@ -1,0 +1,1 @@
+"""`lavstream leverage` and the forms of its output."""

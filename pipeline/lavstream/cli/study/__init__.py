@@ -1,0 +1,1 @@
+"""`lavstream study` and its subcommands."""
