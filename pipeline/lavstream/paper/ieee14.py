@@ -32,7 +32,7 @@ class Finding:
             colour: "flagged" if margin <= LEVERAGE_MARGIN else "safe"
             for colour, margin in self.margins.items()
         }
-        return [name.replace("_", " ") for name in ours if ours[name] != self.printed[name]]
+        return [name.replace("_", " ") for name in ours if ours[name] != self.published[name]]
 
 
 def subsystems() -> dict[str, list[str]]:
@@ -61,9 +61,9 @@ def table(found: list[Finding]) -> Table:
     rows = []
     for meter in found:
         cells = [meter.id, _margin(meter.margin), meter.effect]
-        cells.append(meter.printed["gross_error"])
+        cells.append(meter.published["gross_error"])
         for colour in COLOURS:
-            cells += [_margin(meter.margins.get(colour)), meter.printed[colour]]
+            cells += [_margin(meter.margins.get(colour)), meter.published[colour]]
         rows.append((*cells, ", ".join(meter.differences)))
     header = (
         *("Meter", "Whole grid", "Gross error", "Printed"),
