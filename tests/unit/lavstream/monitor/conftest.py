@@ -1,0 +1,77 @@
+import json
+from dataclasses import replace
+from datetime import UTC, datetime, timedelta
+
+import pytest
+
+from lavgrid import Estimator, read_meters, read_network
+from lavgrid.formats.snapshots.json_codec import encode_snapshot
+from lavgrid.simulation import Scenario, Simulator
+from lavstream.demo.pipeline import METERS
+from lavstream.messages import KafkaSource, estimate_message, flags_message, report_parts
+from lavstream.monitor.api.views import Query, Views
+from lavstream.monitor.diagram.display_data import Site
+from lavstream.monitor.state.overview import Overview
+
+
+class Desk:
+    """An overview on a clock that the test moves, fed with a real estimator's results."""
+
+    def __init__(self, estimator, files=True):
+        self.estimator, self.now, self.offset = estimator, 0.0, 0
+        self.start = datetime.now(UTC)
+        self.simulator = Simulator(estimator.meters, Scenario(noise=0.1), grid="g")
+        self.site = Site.read(estimator.meters, "ieee14") if files else None
+        self.overview = Overview(["g"], lambda _: self.site, lambda _: 0, lambda: self.now)
+
+    def solve(self, without=(), **happenings):
+        snapshot = replace(self.simulator.step(**happenings).snapshot, invalid=tuple(without))
+        return snapshot, self.estimator.estimate(snapshot)
+
+    def messages(self, solved, at=None):
+        """A frame's source, payload, estimate and flags. `at` is its time, if not the present."""
+        self.offset += 1
+        source = KafkaSource("test.snapshots", 0, self.offset)
+        time = self.start + timedelta(seconds=self.now if at is None else at)
+        result = replace(solved[1], time=time)
+        pair = estimate_message(result, source), flags_message(result, source)
+        return source, encode_snapshot(solved[0]), *pair
+
+    def send(self, solved, frames=1, at=None, every=0.1):
+        for _ in range(frames):
+            self.now += every
+            source, payload, *pair = self.messages(solved, at)
+            self.overview.expect(source, payload, None)
+            for message in pair:
+                self.overview.hear(message)
+
+    def report(self, solved):
+        """In several parts, the last first."""
+        report = self.estimator.analyse(solved[1].configuration)
+        for part in reversed(report_parts(report, "g", limit=2000)):
+            self.overview.hear(part)
+        return report
+
+    def state(self, **query):
+        glance = self.overview.boards["g"].glance(self.now)
+        return json.loads(Views().state(Query(**query), glance, [glance], None, 0.0))
+
+    def events(self):
+        return [event["text"] for event in self.state()["events"]]
+
+
+@pytest.fixture(scope="session")
+def estimator():
+    network = read_network("ieee14")
+    return Estimator(network, read_meters(METERS, network))
+
+
+@pytest.fixture
+def new_desk(caplog):
+    yield Desk
+    assert [record for record in caplog.get_records("call") if record.exc_info] == []
+
+
+@pytest.fixture
+def desk(new_desk, estimator):
+    return new_desk(estimator)
