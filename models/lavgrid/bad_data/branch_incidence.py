@@ -1,5 +1,7 @@
 """What lies around each branch: the meters that would see a flow through it, and the buses."""
 
+from weakref import WeakKeyDictionary
+
 import numpy as np
 from scipy import sparse
 
@@ -49,6 +51,16 @@ class Surroundings:
         rows = self._signs.indices[entries]
         voltage = np.exp(1j * angles[self._bus[rows]] * self._is_current[rows])
         return sizes, rows, self._signs.data[entries] * self._unit[rows] * voltage
+
+
+_of_model: WeakKeyDictionary[MeasurementModel, Surroundings] = WeakKeyDictionary()
+
+
+def incidence_of(model: MeasurementModel) -> Surroundings:
+    """The model's branch incidence, which is built once and kept for as long as the model."""
+    if (incidence := _of_model.get(model)) is None:
+        incidence = _of_model[model] = Surroundings(model)
+    return incidence
 
 
 def _ones(rows: Indices, columns: Indices, shape: tuple[int, int]) -> Matrix:

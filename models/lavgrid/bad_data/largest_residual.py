@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from lavgrid.bad_data.lav_residuals import FALSE_ALARM_RATE, threshold
 from lavgrid.bad_data.normalised_residuals import Residuals
 from lavgrid.numerics.arrays import Floats, Mask
+from lavgrid.numerics.statistics import FALSE_ALARM_RATE, threshold
 from lavgrid.observability.observed_system import View
 from lavgrid.solvers.problem import Fit, Problem
 

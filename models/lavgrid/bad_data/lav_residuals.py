@@ -4,16 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
-from scipy.special import chdtri, ndtri
+from scipy.special import chdtri
 
 from lavgrid.numerics.arrays import Indices
 from lavgrid.numerics.gain import finite
+from lavgrid.numerics.statistics import FALSE_ALARM_RATE, threshold
 from lavgrid.observability.observed_system import View
 from lavgrid.solvers.lav import Linprog
 from lavgrid.solvers.problem import Fit, Problem
-
-FALSE_ALARM_RATE = 1e-4
-"""The chance that a snapshot with nothing but Gaussian noise has any meter called bad."""
 
 NOISE_ALLOWANCE = 2.0
 """Where the fit shows less noise than the sigmas state, this many times its upper bound is
@@ -23,11 +21,6 @@ SUSPECT_WEIGHT = 1e-4
 UNCHECKED_VARIANCE = 1e6
 """Suspects keep a trace of weight. If only that trace predicts one, the suspects contradict one
 another with nobody to arbitrate, and all of them are reported."""
-
-
-def threshold(rows: int) -> float:
-    """In sigmas: Bonferroni's bound, so that false alarms do not grow with the grid."""
-    return float(-ndtri(FALSE_ALARM_RATE / (2 * max(rows, 1))))
 
 
 def find_bad(view: View, problem: Problem, fit: Fit, solver: Linprog) -> Indices:

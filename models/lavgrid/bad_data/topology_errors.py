@@ -9,13 +9,14 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from lavgrid.bad_data.lav_residuals import threshold
+from lavgrid.bad_data.branch_incidence import incidence_of
 from lavgrid.errors import InputError
 from lavgrid.grid.topology import Topology
 from lavgrid.measurement.ac import AcModel
 from lavgrid.measurement.energised import DEAD_VOLTAGE_PU, LIVE_VOLTAGE_PU, signs_of_life
 from lavgrid.numerics.arrays import Floats, Indices, Mask, entry_rows
 from lavgrid.numerics.gain import finite
+from lavgrid.numerics.statistics import threshold
 from lavgrid.observability.observed_system import View
 from lavgrid.solvers.lav import Linprog, fit_lav
 from lavgrid.solvers.problem import Fit, Problem
@@ -81,8 +82,9 @@ class _Evidence:
         self._view, self._rows, self._fit, self._bad = view, problem.rows, fit, bad
         self._problem, self._solver = problem, solver
         self._meters, self._topology = view.model.meters, view.model.topology
-        self._start, self._end = view.surroundings.start, view.surroundings.end
-        self._place = view.surroundings.place
+        self._incidence = incidence_of(view.model)
+        self._start, self._end = self._incidence.start, self._incidence.end
+        self._place = self._incidence.place
 
     def candidates(self) -> list[int]:
         """The branches that are worth a fit, the likeliest first."""
@@ -107,7 +109,7 @@ class _Evidence:
         lively = np.bincount(topology.island[meters.bus], alive, len(topology.island)) > 0
         woken = lively[topology.island] & ~topology.live
         reviving = (self._at_ends(woken) > 0) & (self._at_ends(topology.live) > 0)
-        injections = self._view.active & self._view.surroundings.is_injection
+        injections = self._view.active & self._incidence.is_injection
         unchecked = self._at_ends(self._at_node(np.flatnonzero(injections))) == 0
         joining = topology.island[self._start] != topology.island[self._end]
         unheard = (flowing >= 2) & (unchecked | joining | (near > 0))
@@ -128,7 +130,7 @@ class _Evidence:
             return []
         view, weights = self._view, finite(self._view.weights)
         angles = view.model.voltages(self._fit.state)[1]
-        sizes, rows, form = view.surroundings.flows(chosen, angles)
+        sizes, rows, form = self._incidence.flows(chosen, angles)
         # M has a column for each part of the flow. Their sum gives the product of the two.
         parts = np.array([form.real, form.imag, form.real + form.imag]) * weights[rows]
         counts = np.tile(sizes, 3)
@@ -146,7 +148,7 @@ class _Evidence:
         x, y, _ = (m @ e).reshape(3, -1)
         fall = (d * x**2 - 2 * b * x * y + a * y**2) / (a * d - b**2)
         excess = self._at_node(self._meters.row_meter, np.maximum(e**2 - NOISE_SQUARE, 0))
-        enough = fall > EXPLAINED_SHARE * view.surroundings.sums(chosen, excess)
+        enough = fall > EXPLAINED_SHARE * self._incidence.sums(chosen, excess)
         return list(map(int, chosen[enough][np.argsort(-fall[enough], kind="stable")]))
 
     def _on_branch(self, chosen: Mask) -> Indices:

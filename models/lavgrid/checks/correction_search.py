@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from lavgrid.bad_data.lav_residuals import threshold
 from lavgrid.bad_data.normalised_residuals import TWIN_SQUARES
 from lavgrid.checks.correction_scores import LEFT_OF_THE_MISFIT, Evidence, Step
 from lavgrid.checks.corrections import Remedy
 from lavgrid.checks.leave_one_out import fit_each
 from lavgrid.checks.sample import Cure, Sample
 from lavgrid.numerics.arrays import Mask
+from lavgrid.numerics.statistics import threshold
 
 ROUNDS = 12
 """Each fits the snapshots again. Mending one meter can bring another to light."""

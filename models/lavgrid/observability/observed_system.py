@@ -5,7 +5,6 @@ from functools import cached_property
 
 import numpy as np
 
-from lavgrid.bad_data.branch_incidence import Surroundings
 from lavgrid.measurement.ac import AcModel
 from lavgrid.measurement.base import MeasurementModel
 from lavgrid.numerics.arrays import Floats, Mask, Matrix, digest, pattern
@@ -108,10 +107,6 @@ class View:
         has_readings = np.isin(island, island[meters.bus[self.active & (meters.sigma > 0)]])
         known: Mask = topology.live & has_readings & ~unknown[topology.node]
         return known
-
-    @cached_property
-    def surroundings(self) -> Surroundings:
-        return Surroundings(self.model)
 
     def _ambiguous(self) -> Mask:
         model = self.model

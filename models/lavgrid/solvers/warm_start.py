@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from lavgrid.bad_data.lav_residuals import threshold
 from lavgrid.measurement.ac import AcModel
 from lavgrid.numerics.arrays import Complexes, Floats, Mask, wrap
+from lavgrid.numerics.statistics import threshold
 from lavgrid.observability.observed_system import View
 from lavgrid.solvers.problem import Fit, Problem, with_effort
 
