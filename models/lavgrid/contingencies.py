@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from lavgrid.estimator import Estimator, view_of
+from lavgrid.estimator import Estimator, system_of
 from lavgrid.grid.network import Network
 from lavgrid.grid.switching import Switching
 from lavgrid.grid.topology import Topology
@@ -49,9 +49,9 @@ def rank_outages(
     network, base = estimator.network, Configuration(switching)
 
     def lost_buses(switching: Switching) -> tuple[tuple[str, ...], ...]:
-        view = view_of(estimator, Configuration(switching))
-        live = view.model.topology.live
-        masks = live & ~view.known, ~live
+        system = system_of(estimator, Configuration(switching))
+        live = system.model.topology.live
+        masks = live & ~system.observable_buses, ~live
         return tuple(tuple(network.buses.ids[bus] for bus in np.flatnonzero(m)) for m in masks)
 
     before = estimator.analyse(base)

@@ -11,8 +11,15 @@ import numpy as np
 from lavgrid.bad_data.largest_residual import fit_removing
 from lavgrid.bad_data.normalised_residuals import diagnose
 from lavgrid.errors import Fault, InputError, choose
-from lavgrid.estimation.plan_cache import Orders, Planner
-from lavgrid.estimation.result_builder import Findings, credible, estimate_of, examine, flags_of
+from lavgrid.estimation.plan_cache import PlanCache, WeightPlan
+from lavgrid.estimation.result_builder import (
+    Findings,
+    detect_bad_data,
+    estimate_of,
+    flags_of,
+    reject_implausible_voltages,
+    residuals_of,
+)
 from lavgrid.grid.network import Network
 from lavgrid.grid.switching import Switching, resolve
 from lavgrid.grid.topology import Topology
@@ -20,15 +27,15 @@ from lavgrid.leverage import policies
 from lavgrid.leverage.margins import Progress
 from lavgrid.measurement.ac import AcModel
 from lavgrid.measurement.base import MeasurementModel
-from lavgrid.measurement.energised import blacked_out
+from lavgrid.measurement.energised import de_energised_buses
 from lavgrid.measurement.linear import DcModel, PmuModel
 from lavgrid.measurement.meter import Meter
 from lavgrid.measurement.meter_set import Meters
 from lavgrid.measurement.snapshot import Snapshot
 from lavgrid.numerics.arrays import Floats, Mask
 from lavgrid.numerics.cache import Cache
-from lavgrid.numerics.gain import finite
-from lavgrid.observability.observed_system import View, fingerprint
+from lavgrid.numerics.gain import cap_exact_weights
+from lavgrid.observability.observed_system import ObservedSystem, fingerprint
 from lavgrid.observability.zero_injection import RULES, ZeroInjections
 from lavgrid.results import (
     Configuration,
@@ -36,18 +43,21 @@ from lavgrid.results import (
     LeverageReport,
     Result,
 )
-from lavgrid.solvers.interior.solver import Interior
-from lavgrid.solvers.lav import Linprog, fit_lav
+from lavgrid.solvers.interior.solver import InteriorPointSolver
+from lavgrid.solvers.lav import HighsSolver, fit_lav
 from lavgrid.solvers.problem import Fit, Problem
-from lavgrid.solvers.warm_start import Tracker
+from lavgrid.solvers.warm_start import WarmStart
 from lavgrid.solvers.wls import fit_wls
 
 _MODELS: dict[str, type[MeasurementModel]] = {"ac": AcModel, "dc": DcModel, "pmu": PmuModel}
-_SOLVERS: dict[str, Callable[[], Linprog]] = {"linprog": Linprog, "interior": Interior}
-_ESTIMATORS: dict[str, Callable[[Linprog], Callable[[View, Problem], Fit]]] = {
-    "lav": lambda solver: Tracker(partial(fit_lav, solver=solver)).fit,
-    "wls": lambda _: partial(fit_removing, Tracker(fit_wls).fit),
-    "wls-plain": lambda _: Tracker(fit_wls).fit,
+_SOLVERS: dict[str, Callable[[], HighsSolver]] = {
+    "linprog": HighsSolver,
+    "interior": InteriorPointSolver,
+}
+_ESTIMATORS: dict[str, Callable[[HighsSolver], Callable[[ObservedSystem, Problem], Fit]]] = {
+    "lav": lambda solver: WarmStart(partial(fit_lav, solver=solver)).fit,
+    "wls": lambda _: partial(fit_removing, WarmStart(fit_wls).fit),
+    "wls-plain": lambda _: WarmStart(fit_wls).fit,
 }
 
 ESTIMATORS = tuple(_ESTIMATORS)
@@ -100,9 +110,9 @@ class Estimator:
         self._fit = choose(_ESTIMATORS, estimator, "estimator")(self._solver)
         self._guarded = estimator == "lav"
         policy = policy if self._guarded else "keep"
-        self._planner = Planner(self._meters, policy, exact_margins, cache_size)
+        self._plans = PlanCache(self._meters, policy, exact_margins, cache_size)
         self._models: Cache[MeasurementModel] = Cache(MATRICES_KEPT)
-        self._views: Cache[View] = Cache(MATRICES_KEPT)
+        self._systems: Cache[ObservedSystem] = Cache(MATRICES_KEPT)
         self._model(Switching())
 
     def estimate(self, snapshot: Snapshot, *, wait: bool = True) -> Result:
@@ -111,50 +121,60 @@ class Estimator:
         A new configuration is analysed first. With `wait=False` it is not: an interim plan serves,
         and the flags say `pending` until `analyse` or `adopt` has supplied the real one.
         """
-        view, rows, dark = self._read(snapshot)
-        orders = self._planner.orders(view) if wait else self._planner.orders_now(view)
+        system, rows, dark = self._read(snapshot)
+        plan = self._plans.plan(system) if wait else self._plans.plan_or_interim(system)
         if not self._guarded:
-            orders = _unguarded(view, orders)
+            plan = _unguarded(system, plan)
 
         started = time.perf_counter()
-        weights = np.where(view.weights > 0, orders.row_weights, 0.0)
-        problem = Problem(view.model, rows, weights, view.free)
+        weights = np.where(system.weights > 0, plan.row_weights, 0.0)
+        problem = Problem(system.model, rows, weights, system.free)
         try:
-            fit = self._fit(view, problem) if view.known.any() else None
-            fit = fit and credible(view, fit)
+            fit = self._fit(system, problem) if system.observable_buses.any() else None
+            fit = fit and reject_implausible_voltages(system, fit)
             seconds = time.perf_counter() - started
-            findings = examine(view, problem, fit, self._solver)
+            findings = detect_bad_data(system, problem, fit, self._solver)
         except Exception:
             # An estimate that could not be checked is no better than one that was not found.
             logging.getLogger(__name__).exception("the solver failed")
-            fit, findings = Fit(view.model.flat_start(), rows, False, 0, np.nan), Findings()
+            fit, findings = Fit(system.model.flat_start(), rows, False, 0, np.nan), Findings()
             seconds = time.perf_counter() - started
 
-        estimate = estimate_of(view, fit, dark, seconds)
-        flags = flags_of(view, orders, rows, dark, self.meters.unknown(snapshot), findings)
-        configuration = Configuration(snapshot.switching, self._meters.names(~view.reporting))
-        return Result(snapshot.grid, snapshot.time, snapshot.id, configuration, estimate, flags)
+        estimate = estimate_of(system, fit, dark, seconds)
+        flags = flags_of(system, plan, rows, dark, self.meters.unknown(snapshot), findings)
+        configuration = Configuration(snapshot.switching, self._meters.names(~system.reporting))
+        return Result(
+            snapshot.grid,
+            snapshot.time,
+            snapshot.id,
+            configuration,
+            estimate,
+            flags,
+            residuals_of(self.meters, system, rows, fit),
+        )
 
     def warm(self) -> None:
         """Do now what would slow the first estimate, its analysis aside. It changes no result.
 
         That is to lay out the file's configuration, and to compile or load the solver's loops.
         """
-        view = view_of(self, Configuration())
-        if view.known.any():
-            rows = np.zeros(len(view.weights))
-            self._solver.warm(Problem(view.model, rows, finite(view.weights), view.free))
+        system = system_of(self, Configuration())
+        if system.observable_buses.any():
+            rows = np.zeros(len(system.weights))
+            self._solver.warm(
+                Problem(system.model, rows, cap_exact_weights(system.weights), system.free)
+            )
 
     def diagnose(self, snapshot: Snapshot) -> Diagnostics | None:
         """The chi-square test, normalised residuals and Cook's distances of plain WLS.
 
         It has no effect on later estimates. None if nothing is observable or the fit fails.
         """
-        view, rows, _ = self._read(snapshot)
-        if not view.known.any():
+        system, rows, _ = self._read(snapshot)
+        if not system.observable_buses.any():
             return None
-        problem = Problem(view.model, rows, view.weights, view.free)
-        fit = Tracker(fit_wls).fit(view, problem)
+        problem = Problem(system.model, rows, system.weights, system.free)
+        fit = WarmStart(fit_wls).fit(system, problem)
         return diagnose(problem, fit.state) if fit.converged else None
 
     def analyse(
@@ -165,20 +185,20 @@ class Estimator:
 
     def is_analysed(self, topology: str) -> bool:
         """Whether the configuration with this fingerprint has its plan in the cache."""
-        return topology in self._planner
+        return topology in self._plans
 
     def adopt(self, report: LeverageReport) -> None:
         """Take the plan from a report that an estimator with the same arguments made."""
-        self._planner.adopt(self._zeros.restore(report))
+        self._plans.adopt(self._zeros.restore(report))
 
-    def _read(self, snapshot: Snapshot) -> tuple[View, Floats, Mask]:
+    def _read(self, snapshot: Snapshot) -> tuple[ObservedSystem, Floats, Mask]:
         """A snapshot's view and rows, and the buses that only its readings show to be dead."""
         meters = self._meters
         rows = self._zeros.rows(snapshot)
         model = self._model(snapshot.switching)
-        dark = blacked_out(model, rows)
+        dark = de_energised_buses(model, rows)
         set_aside = self._zeros.contradicted(rows) | (dark[meters.bus] & (meters.sigma > 0))
-        return self._view(model, ~np.isnan(rows[meters.first_row]) & ~set_aside), rows, dark
+        return self._system(model, ~np.isnan(rows[meters.first_row]) & ~set_aside), rows, dark
 
     def _model(self, switching: Switching) -> MeasurementModel:
         positions = resolve(self.network, switching)
@@ -187,11 +207,13 @@ class Estimator:
             lambda: self._model_type(Topology(self.network, positions), self._meters),
         )
 
-    def _view(self, model: MeasurementModel, reporting: Mask) -> View:
-        return self._views.fetch(fingerprint(model, reporting), lambda: View.of(model, reporting))
+    def _system(self, model: MeasurementModel, reporting: Mask) -> ObservedSystem:
+        return self._systems.fetch(
+            fingerprint(model, reporting), lambda: ObservedSystem.of(model, reporting)
+        )
 
 
-def view_of(estimator: Estimator, configuration: Configuration) -> View:
+def system_of(estimator: Estimator, configuration: Configuration) -> ObservedSystem:
     """A configuration as the estimator sees it: the one way in for the rest of the library.
 
     Raises InputError if it does not fit the network or the meters.
@@ -203,14 +225,14 @@ def view_of(estimator: Estimator, configuration: Configuration) -> View:
             raise InputError(Fault(f"no meter has the id {name!r:.60}", "missing"))
         reporting[meters.index[name]] = False
     reporting |= (meters.sigma == 0) & ~estimator._zeros.added
-    return estimator._view(estimator._model(configuration.switching), reporting)
+    return estimator._system(estimator._model(configuration.switching), reporting)
 
 
 def report_of(
     estimator: Estimator, configuration: Configuration, progress: Progress | None = None
 ) -> LeverageReport:
     """The report for a view's meters, which are the user's and then any that were added."""
-    report = estimator._planner.orders(view_of(estimator, configuration), progress).report
+    report = estimator._plans.plan(system_of(estimator, configuration), progress).report
     assert report is not None
     return report
 
@@ -220,7 +242,7 @@ def model_type(meters: Meters, model: str) -> type[MeasurementModel]:
     return choose({"auto": automatic, **_MODELS}, model, "model")
 
 
-def _unguarded(view: View, orders: Orders) -> Orders:
+def _unguarded(system: ObservedSystem, plan: WeightPlan) -> WeightPlan:
     """Least squares outvotes nobody: any error that it does not remove moves the estimate."""
-    exposed = view.active & (orders.meters.sigma > 0)
-    return replace(orders, active=view.active, weights=view.active.astype(float), exposed=exposed)
+    exposed = system.active & (plan.meters.sigma > 0)
+    return replace(plan, active=system.active, weights=system.active.astype(float), exposed=exposed)

@@ -6,6 +6,7 @@ from datetime import datetime
 from typing import Literal, TypeAlias
 
 from lavgrid.grid.switching import Switching
+from lavgrid.measurement.residuals import Residuals
 from lavgrid.measurement.snapshot import Reading
 from lavgrid.numerics.arrays import Floats
 
@@ -77,6 +78,8 @@ class Result:
     configuration: Configuration
     estimate: Estimate
     flags: Flags
+    residuals: Residuals | None = field(default=None, repr=False)
+    """Every meter's reading and estimate. An estimator always gives them."""
 
 
 @dataclass(frozen=True)

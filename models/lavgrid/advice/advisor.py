@@ -71,7 +71,7 @@ def advise(
     if not candidates or not (before.unobservable_buses or before.exposed):
         return nothing
     trials = Trials(meters, candidates, model, policy, progress)
-    in_use = trials.view([]).model
+    in_use = trials.system([]).model
     if not (usable := trials.members @ in_use.usable > 0).any():
         raise InputError(Fault(f"the {in_use.name} model can use none of the candidates"))
     if not usable.all():
@@ -92,7 +92,7 @@ def advise(
 def _standing(meters: Meters, model: str, policy: str) -> Standing:
     estimator = Estimator(meters.network, meters, model=model, policy=policy)
     outcome = Outcome.of(estimator, Configuration())
-    buses = tuple(meters.network.buses.ids[bus] for bus in np.flatnonzero(unseen(outcome.view)))
+    buses = tuple(meters.network.buses.ids[bus] for bus in np.flatnonzero(unseen(outcome.system)))
     return Standing(buses, meters.names(outcome.critical), meters.names(outcome.exposed))
 
 
@@ -105,15 +105,15 @@ def _in_order(
 ) -> Iterator[Proposal]:
     buses, ids = trials.meters.network.buses.ids, trials.meters.ids
     start = trials.outcome([])
-    cured = end.view.active & (~end.exposed | start.critical & ~end.critical)
+    cured = end.system.active & (~end.exposed | start.critical & ~end.critical)
     fixes = {each: [meter for meter in checked[each] if cured[meter]] for each in chosen}
-    waiting, placed, known = list(chosen), list[int](), start.view.known
+    waiting, placed, known = list(chosen), list[int](), start.system.observable_buses
     while waiting:
-        seeking_sight = (end.view.known & ~known).any()
+        seeking_sight = (end.system.observable_buses & ~known).any()
         best = waiting[0] if seeking_sight else max(waiting, key=lambda each: len(fixes[each]))
         waiting.remove(best)
         placed.append(best)
-        now_known = trials.view(placed).known if seeking_sight else known
+        now_known = trials.system(placed).observable_buses if seeking_sight else known
         observed, known = np.flatnonzero(now_known & ~known), now_known
         yield Proposal(
             candidates[best],

@@ -8,11 +8,11 @@ import numpy as np
 from scipy import sparse
 
 from lavgrid.advice.candidates import Candidate
-from lavgrid.estimator import Estimator, report_of, view_of
+from lavgrid.estimator import Estimator, report_of, system_of
 from lavgrid.leverage.margins import Progress
 from lavgrid.measurement.meter_set import Meters
 from lavgrid.numerics.arrays import Floats, Mask, Matrix, pattern
-from lavgrid.observability.observed_system import View
+from lavgrid.observability.observed_system import ObservedSystem
 from lavgrid.results import Configuration
 
 
@@ -20,7 +20,7 @@ from lavgrid.results import Configuration
 class Outcome:
     """What an estimator makes of one set of meters."""
 
-    view: View
+    system: ObservedSystem
     weights: Floats
     critical: Mask
     exposed: Mask
@@ -29,7 +29,7 @@ class Outcome:
     def of(cls, estimator: Estimator, configuration: Configuration) -> "Outcome":
         rows = report_of(estimator, configuration).rows
         return cls(
-            view_of(estimator, configuration),
+            system_of(estimator, configuration),
             np.array([row.weight for row in rows]),
             np.array([row.critical for row in rows]),
             np.array([row.exposed for row in rows]),
@@ -38,12 +38,12 @@ class Outcome:
     @property
     def faults(self) -> tuple[int, int]:
         """Unobservable buses, then exposed meters, with a critical one counted twice."""
-        return int(unseen(self.view).sum()), int(self.exposed.sum() + self.critical.sum())
+        return int(unseen(self.system).sum()), int(self.exposed.sum() + self.critical.sum())
 
 
-def unseen(view: View) -> Mask:
+def unseen(system: ObservedSystem) -> Mask:
     """The live buses whose voltage is not determined."""
-    return view.model.topology.live & ~view.known
+    return system.model.topology.live & ~system.observable_buses
 
 
 class Trials:
@@ -59,7 +59,7 @@ class Trials:
     ) -> None:
         every = chain(meters, *candidates)
         self._estimator = Estimator(meters.network, every, model=model, policy=policy)
-        model_in_use = view_of(self._estimator, Configuration()).model
+        model_in_use = system_of(self._estimator, Configuration()).model
         self.meters = model_in_use.meters
         self._progress, self._done = progress, 0
         starts = np.cumsum([0, *map(len, candidates)])
@@ -82,8 +82,8 @@ class Trials:
         present: Mask = self._installed | (np.isin(range(len(self)), chosen) @ self.members > 0)
         return present
 
-    def view(self, chosen: Sequence[int]) -> View:
-        return view_of(self._estimator, self._configuration(chosen))
+    def system(self, chosen: Sequence[int]) -> ObservedSystem:
+        return system_of(self._estimator, self._configuration(chosen))
 
     def _configuration(self, chosen: Sequence[int]) -> Configuration:
         return Configuration(missing=self.meters.names(~self.present(chosen)))

@@ -8,12 +8,12 @@ from scipy import sparse
 from scipy.optimize import linprog
 
 from lavgrid.errors import Fault, InputError
-from lavgrid.estimation.plan_cache import weighted_rows
-from lavgrid.estimator import Estimator, report_of, view_of
+from lavgrid.estimation.plan_cache import weighted_jacobian
+from lavgrid.estimator import Estimator, report_of, system_of
 from lavgrid.leverage.full_lp import whole_margins
-from lavgrid.leverage.weighted_jacobian import Rows
+from lavgrid.leverage.weighted_jacobian import WeightedJacobian
 from lavgrid.numerics.arrays import Floats, scale_rows
-from lavgrid.observability.observed_system import View
+from lavgrid.observability.observed_system import ObservedSystem
 from lavgrid.results import Configuration, Verdict
 
 HELD_MARGIN = 1e9
@@ -68,16 +68,16 @@ def explain(
         hint = f"; the nearest are {', '.join(alike)}" if alike else ""
         raise InputError(Fault(f"no meter has the id {meter_id!r:.60}{hint}"))
     meter, configuration = meters.index[meter_id], configuration or Configuration()
-    report, view = report_of(estimator, configuration), view_of(estimator, configuration)
-    verdict, meters = report.rows[meter], view.model.meters
-    if view.deciding[meter]:
-        view = replace(view, active=view.deciding)
-    rows = weighted_rows(meters, view.design)
-    judged = view.active[meter] and not rows.exact[meter]
-    if not judged or (direction := _weakest_direction(rows, view, meter)) is None:
+    report, system = report_of(estimator, configuration), system_of(estimator, configuration)
+    verdict, meters = report.rows[meter], system.model.meters
+    if system.deciding[meter]:
+        system = replace(system, active=system.deciding)
+    rows = weighted_jacobian(meters, system.jacobian)
+    judged = system.active[meter] and not rows.exact[meter]
+    if not judged or (direction := _weakest_direction(rows, system, meter)) is None:
         return Explanation(verdict, None)
 
-    strengths = _resistance(rows, view, direction)
+    strengths = _resistance(rows, system, direction)
     strengths[meter] = 0.0
     opponents = tuple(
         Opponent(meters.ids[other], float(strengths[other]), report.rows[other].weight)
@@ -85,29 +85,29 @@ def explain(
     )
     planned = np.inf
     if verdict.weight:
-        weights = np.array([row.weight for row in report.rows]) * view.active
+        weights = np.array([row.weight for row in report.rows]) * system.active
         planned = whole_margins(rows, weights, np.array([meter]))[0]
-    topology, buses = view.model.topology, estimator.network.buses.ids
-    references = view.model.references(view.reporting & view.model.usable)
+    topology, buses = system.model.topology, estimator.network.buses.ids
+    references = system.model.references(system.reporting & system.model.usable)
     home = topology.island[references] == topology.island[meters.bus[meter]]
     return Explanation(
         verdict,
         sum((opponent.strength for opponent in opponents), 0.0),
-        _moves(view, direction),
+        _moves(system, direction),
         tuple(buses[bus] for bus in references[home]),
         opponents,
         float(planned) if planned < np.inf else None,
     )
 
 
-def _weakest_direction(rows: Rows, view: View, meter: int) -> Floats | None:
+def _weakest_direction(rows: WeightedJacobian, system: ObservedSystem, meter: int) -> Floats | None:
     """The v that moves the meter by one sigma, and the others by the least in all.
 
     It is the multiplier of the equalities in: max t with sum y_i h_i = t h_j and |y_i| <= 1.
     """
     own = rows.row_meter == meter
-    others = np.flatnonzero(view.active[rows.row_meter] & ~own & (rows.lengths > 0))
-    free, lengths = np.flatnonzero(view.free), rows.lengths[others]
+    others = np.flatnonzero(system.active[rows.row_meter] & ~own & (rows.lengths > 0))
+    free, lengths = np.flatnonzero(system.free), rows.lengths[others]
     if not (length := rows.lengths[own].max()) or not len(free):
         return None
     unit_rows = scale_rows(rows.matrix[others], 1 / lengths)
@@ -115,7 +115,7 @@ def _weakest_direction(rows: Rows, view: View, meter: int) -> Floats | None:
     bounds = np.column_stack([np.append(-capacity, 0), np.append(capacity, HELD_MARGIN)])
     cost = np.append(np.zeros(len(others)), -1.0)
 
-    margin, direction = HELD_MARGIN / 2, np.zeros(len(view.free))
+    margin, direction = HELD_MARGIN / 2, np.zeros(len(system.free))
     for target in np.flatnonzero(own).tolist():
         balance = sparse.vstack([unit_rows, -rows.targets[[target]] / length])
         by_column = sparse.csr_array(balance.T)[free]
@@ -128,18 +128,18 @@ def _weakest_direction(rows: Rows, view: View, meter: int) -> Floats | None:
     return direction / np.copysign(abs(moved).sum(), moved[0]) if moved.any() else None
 
 
-def _resistance(rows: Rows, view: View, direction: Floats) -> Floats:
+def _resistance(rows: WeightedJacobian, system: ObservedSystem, direction: Floats) -> Floats:
     moved = np.bincount(rows.row_meter, abs(rows.matrix @ direction))
-    return np.where(view.active & ~rows.exact, moved, 0.0)
+    return np.where(system.active & ~rows.exact, moved, 0.0)
 
 
-def _moves(view: View, direction: Floats) -> tuple[Move, ...]:
-    model, step = view.model, NUDGE / abs(direction).max()
+def _moves(system: ObservedSystem, direction: Floats) -> tuple[Move, ...]:
+    model, step = system.model, NUDGE / abs(direction).max()
     start = model.flat_start()
     vm_up, va_up = model.voltages(start + step * direction)
     vm_down, va_down = model.voltages(start - step * direction)
     turned = np.angle(np.exp(1j * (va_up - va_down)))
-    change = np.nan_to_num([vm_up - vm_down, turned]) * view.known / (2 * step)
+    change = np.nan_to_num([vm_up - vm_down, turned]) * system.observable_buses / (2 * step)
     change[abs(change) <= STILL * abs(direction).max()] = 0.0
     buses, (vm, va) = model.topology.network.buses.ids, change
     return tuple(

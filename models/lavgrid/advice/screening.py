@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from lavgrid.advice.evaluation import Outcome, Trials
-from lavgrid.estimation.plan_cache import weighted_rows
+from lavgrid.estimation.plan_cache import weighted_jacobian
 from lavgrid.leverage.margins import Margins
 from lavgrid.leverage.weighted_jacobian import CRITICAL_MARGIN, LEVERAGE_MARGIN
 from lavgrid.numerics.arrays import Floats, Indices, Matrix, entry_rows, scale_rows
@@ -44,8 +44,8 @@ class Weaknesses:
 
     @classmethod
     def of(cls, trials: Trials, outcome: Outcome) -> "Weaknesses":
-        view, weights = outcome.view, outcome.weights * outcome.view.deciding
-        rows = weighted_rows(trials.meters, view.design)
+        system, weights = outcome.system, outcome.weights * outcome.system.deciding
+        rows = weighted_jacobian(trials.meters, system.jacobian)
         margins = Margins(rows)
         margins.grade(weights, _EDGES, outcome.exposed)
         moves = margins.pool.moves()
@@ -53,14 +53,17 @@ class Weaknesses:
         direction, meter = entry_rows(moves), moves.indices
         own = moves.data * weights[meter]
         total = (moves @ (weights * ~rows.exact))[direction]
-        weak = (outcome.exposed & view.deciding)[meter] & (total < (1 + WANTED_MARGIN) * own)
+        weak = (outcome.exposed & system.deciding)[meter] & (total < (1 + WANTED_MARGIN) * own)
         direction, meter, own = direction[weak], meter[weak], own[weak]
         margin = total[weak] / own - 1
         lack = WANTED_MARGIN - margin
 
-        blind = np.bincount(trials.meters.row_meter, view.model.pattern @ view.hidden) > 0
+        blind = (
+            np.bincount(trials.meters.row_meter, system.model.pattern @ system.unobservable_states)
+            > 0
+        )
         strength = scale_rows(moves[direction], 1 / (own * lack))
-        useless = blind | view.reporting | (trials.meters.kind == "im")
+        useless = blind | system.reporting | (trials.meters.kind == "im")
         strength.data = np.minimum(strength.data, 1) * ~useless[strength.indices]
         checks = sparse.csr_array(trials.members @ strength.T)
         checks.data[checks.data < FAINT] = 0.0

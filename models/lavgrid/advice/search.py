@@ -5,7 +5,7 @@ from collections import defaultdict
 import numpy as np
 
 from lavgrid.advice.evaluation import Outcome, Trials, unseen
-from lavgrid.advice.observability import restore_sight
+from lavgrid.advice.observability import restore_observability
 from lavgrid.advice.screening import Weaknesses
 from lavgrid.numerics.arrays import Mask, Matrix, pattern
 
@@ -24,7 +24,7 @@ class Search:
         """At most `budget` candidates. What pruning frees of it is spent again while that helps."""
         best: list[int] = []
         while True:
-            grown, outcome = self._grow(restore_sight(self._trials, best, budget), budget)
+            grown, outcome = self._grow(restore_observability(self._trials, best, budget), budget)
             if grown == best:
                 return best
             pruned, outcome = self._prune(grown, outcome)
@@ -68,8 +68,8 @@ class Search:
         return chosen, outcome
 
     def _lost_sight(self, chosen: list[int], before: Outcome) -> Mask:
-        view = self._trials.view(chosen)
-        lost = view.model.topology.node[unseen(view) & ~unseen(before.view)]
+        system = self._trials.system(chosen)
+        lost = system.model.topology.node[unseen(system) & ~unseen(before.system)]
         return np.isin(range(self._reach.shape[1]), lost)
 
     def _apart(self, candidates: list[int]) -> list[int]:

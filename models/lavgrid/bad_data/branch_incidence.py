@@ -10,7 +10,7 @@ from lavgrid.measurement.meter import BUS_KINDS
 from lavgrid.numerics.arrays import Complexes, Floats, Indices, Mask, Matrix, entries_of, pattern
 
 
-class Surroundings:
+class BranchIncidence:
     """All that the search for a wrong status needs of a topology. Buses count by their node."""
 
     def __init__(self, model: MeasurementModel) -> None:
@@ -53,13 +53,13 @@ class Surroundings:
         return sizes, rows, self._signs.data[entries] * self._unit[rows] * voltage
 
 
-_of_model: WeakKeyDictionary[MeasurementModel, Surroundings] = WeakKeyDictionary()
+_of_model: WeakKeyDictionary[MeasurementModel, BranchIncidence] = WeakKeyDictionary()
 
 
-def incidence_of(model: MeasurementModel) -> Surroundings:
+def incidence_of(model: MeasurementModel) -> BranchIncidence:
     """The model's branch incidence, which is built once and kept for as long as the model."""
     if (incidence := _of_model.get(model)) is None:
-        incidence = _of_model[model] = Surroundings(model)
+        incidence = _of_model[model] = BranchIncidence(model)
     return incidence
 
 

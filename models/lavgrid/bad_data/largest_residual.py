@@ -8,7 +8,7 @@ import numpy as np
 from lavgrid.bad_data.normalised_residuals import Residuals
 from lavgrid.numerics.arrays import Floats, Mask
 from lavgrid.numerics.statistics import FALSE_ALARM_RATE, threshold
-from lavgrid.observability.observed_system import View
+from lavgrid.observability.observed_system import ObservedSystem
 from lavgrid.solvers.problem import Fit, Problem
 
 CLASSICAL_LIMIT = 3.0
@@ -26,35 +26,42 @@ BLIND_PASSES = 5
 
 
 def fit_removing(
-    fit: Callable[[View, Problem], Fit], view: View, problem: Problem, limit: float | None = None
+    fit: Callable[[ObservedSystem, Problem], Fit],
+    system: ObservedSystem,
+    problem: Problem,
+    limit: float | None = None,
 ) -> Fit:
     """Fit, remove the meters that the residuals convict, and fit again until none is left.
 
     Without a `limit` on the normalised residuals, the chi-square test chooses it.
     """
-    model, meters = view.model, view.model.meters
+    model, meters = system.model, system.model.meters
     removed, doubted = np.zeros((2, len(meters)), bool)
     iterations = blind = 0
     may_restore = True
     for passes_left in reversed(range(MAX_PASSES)):
         rest = replace(problem, weights=np.where(removed[meters.row_meter], 0.0, problem.weights))
-        last = fit(view, rest)
+        last = fit(system, rest)
         iterations += last.iterations
         blind += not last.converged
         if not passes_left or blind > BLIND_PASSES:
             break
-        state = last.state if last.converged else model.turn(model.flat_start(), problem.rows)
+        state = last.state if last.converged else model.turn(model.flat_start(), problem.z)
         try:
-            convicted, suspects = _convict(view, rest, state, removed, limit)
+            identified, suspects = _identify(system, rest, state, removed, limit)
         except RuntimeError:  # SuperLU's word for a singular matrix
             last = replace(last, converged=False)
             break
         if last.converged:
-            doubted |= suspects & ~convicted
-        if convicted.any():
-            removed |= convicted
-        elif may_restore and last.converged and (wronged := removed & _agree(problem, state)).any():
-            removed, may_restore = removed & ~wronged, False
+            doubted |= suspects & ~identified
+        if identified.any():
+            removed |= identified
+        elif (
+            may_restore
+            and last.converged
+            and (reinstated := removed & _agree(problem, state)).any()
+        ):
+            removed, may_restore = removed & ~reinstated, False
         else:
             break
     if not passes_left:
@@ -62,12 +69,12 @@ def fit_removing(
     return replace(last, iterations=iterations, removed=removed, doubted=doubted)
 
 
-def _convict(
-    view: View, problem: Problem, state: Floats, removed: Mask, limit: float | None
+def _identify(
+    system: ObservedSystem, problem: Problem, state: Floats, removed: Mask, limit: float | None
 ) -> tuple[Mask, Mask]:
     """The meters to remove next, and all suspects: also their twins, and those that must stay."""
-    meters, residuals = view.model.meters, Residuals(problem, state)
-    convicted, suspects = np.zeros((2, len(meters)), bool)
+    meters, residuals = system.model.meters, Residuals(problem, state)
+    identified, suspects = np.zeros((2, len(meters)), bool)
     cautious, floor = threshold(int(np.count_nonzero(problem.weights))), 0.0
     for _ in range(SUSPECTS_A_PASS):
         tested = CLASSICAL_LIMIT if residuals.p_value < FALSE_ALARM_RATE else cautious
@@ -76,24 +83,27 @@ def _convict(
         twins = meters.row_meter[suspect.rows].tolist()
         suspects[twins] = True
         for meter in twins:
-            without = removed | convicted
+            without = removed | identified
             without[meter] = True
-            if _can_spare(view, without):
-                convicted[meter], floor = True, floor or SHARE_OF_LARGEST * suspect.size
+            if _can_spare(system, without):
+                identified[meter], floor = True, floor or SHARE_OF_LARGEST * suspect.size
                 break
         # Even a meter that must stay is taken out here, or its error would convict its neighbours.
         for row in np.flatnonzero(meters.row_meter == meter).tolist():
             residuals.take_out(row)
-    return convicted, suspects
+    return identified, suspects
 
 
-def _can_spare(view: View, meters: Mask) -> bool:
-    rest = View.of(view.model, view.reporting & ~meters)
-    return bool((rest.free == view.free).all() and (rest.known == view.known).all())
+def _can_spare(system: ObservedSystem, meters: Mask) -> bool:
+    rest = ObservedSystem.of(system.model, system.reporting & ~meters)
+    return bool(
+        (rest.free == system.free).all()
+        and (rest.observable_buses == system.observable_buses).all()
+    )
 
 
 def _agree(problem: Problem, state: Floats) -> Mask:
     """The meters that are close to the estimate, as one removed for another's error ends up."""
     meters = problem.model.meters
-    squares = np.bincount(meters.row_meter, problem.model.residual(problem.rows, state) ** 2)
+    squares = np.bincount(meters.row_meter, problem.model.residual(problem.z, state) ** 2)
     return np.sqrt(squares) < CLASSICAL_LIMIT * meters.sigma

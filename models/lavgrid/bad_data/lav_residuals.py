@@ -7,10 +7,10 @@ from scipy import sparse
 from scipy.special import chdtri
 
 from lavgrid.numerics.arrays import Indices
-from lavgrid.numerics.gain import finite
+from lavgrid.numerics.gain import cap_exact_weights
 from lavgrid.numerics.statistics import FALSE_ALARM_RATE, threshold
-from lavgrid.observability.observed_system import View
-from lavgrid.solvers.lav import Linprog
+from lavgrid.observability.observed_system import ObservedSystem
+from lavgrid.solvers.lav import HighsSolver
 from lavgrid.solvers.problem import Fit, Problem
 
 NOISE_ALLOWANCE = 2.0
@@ -23,7 +23,7 @@ UNCHECKED_VARIANCE = 1e6
 another with nobody to arbitrate, and all of them are reported."""
 
 
-def find_bad(view: View, problem: Problem, fit: Fit, solver: Linprog) -> Indices:
+def find_bad(system: ObservedSystem, problem: Problem, fit: Fit, solver: HighsSolver) -> Indices:
     """The bad meters, whatever weight the plan gave them.
 
     A row is suspect if its residual is beyond the threshold. But a residual also holds the
@@ -31,25 +31,25 @@ def find_bad(view: View, problem: Problem, fit: Fit, solver: Linprog) -> Indices
     suspects are predicted by least squares from all other rows, and each is held against the
     standard deviation of that difference: sqrt(1 + h G^-1 h'), in sigmas.
     """
-    residual, measured = fit.residual, np.where(np.isinf(view.weights), 0.0, view.weights)
+    residual, measured = fit.residual, np.where(np.isinf(system.weights), 0.0, system.weights)
     limit = threshold(int(np.count_nonzero(measured)))
     suspect = measured * abs(residual) > limit
     if not suspect.any():
         return np.array([], int)
 
     rows = np.flatnonzero(suspect)
-    weights = finite(view.weights) * np.where(suspect, SUSPECT_WEIGHT, 1.0)
+    weights = cap_exact_weights(system.weights) * np.where(suspect, SUSPECT_WEIGHT, 1.0)
     each = np.full(len(rows), 1 / SUSPECT_WEIGHT), rows, np.arange(len(rows) + 1)
     with solver.projection(replace(problem, weights=weights), fit.state) as projection:
         fitted = projection.fitted(np.where(suspect, 0.0, weights * residual))
         variance = projection.explained(sparse.csr_array(each, (len(rows), len(weights))))
     fitted[rows] /= SUSPECT_WEIGHT
     sigmas = np.where(measured > 0, measured * residual - fitted, 0.0)
-    freedom = np.count_nonzero(weights) - suspect.sum() - view.free.sum()
+    freedom = np.count_nonzero(weights) - suspect.sum() - system.free.sum()
     noise = 1.0
     if freedom > 0:
         upper = (sigmas[~suspect] ** 2).sum() / chdtri(freedom, 1 - FALSE_ALARM_RATE)
         noise = min(noise, NOISE_ALLOWANCE**2 * upper)
 
     bad = (variance > UNCHECKED_VARIANCE) | (sigmas[rows] ** 2 > limit**2 * (1 + noise * variance))
-    return np.unique(view.model.meters.row_meter[rows[bad]])
+    return np.unique(system.model.meters.row_meter[rows[bad]])

@@ -15,12 +15,12 @@ from lavgrid.grid.topology import Topology
 from lavgrid.measurement.ac import AcModel
 from lavgrid.measurement.energised import DEAD_VOLTAGE_PU, LIVE_VOLTAGE_PU, signs_of_life
 from lavgrid.numerics.arrays import Floats, Indices, Mask, entry_rows
-from lavgrid.numerics.gain import finite
+from lavgrid.numerics.gain import cap_exact_weights
 from lavgrid.numerics.statistics import threshold
-from lavgrid.observability.observed_system import View
-from lavgrid.solvers.lav import Linprog, fit_lav
+from lavgrid.observability.observed_system import ObservedSystem
+from lavgrid.solvers.lav import HighsSolver, fit_lav
 from lavgrid.solvers.problem import Fit, Problem
-from lavgrid.solvers.warm_start import carried_over
+from lavgrid.solvers.warm_start import initial_state
 
 EXPLAINED_SHARE = 0.6
 """Of the squared residuals near a branch. Two unrelated errors leave more than that unexplained."""
@@ -42,24 +42,24 @@ UNSEEN_FLOW = 1e-6
 
 
 def suspect_branches(
-    view: View, problem: Problem, fit: Fit, bad: Indices, solver: Linprog
+    system: ObservedSystem, problem: Problem, fit: Fit, bad: Indices, solver: HighsSolver
 ) -> list[int]:
     """The suspects, the likeliest first, given the estimate and the meters that it found bad."""
-    model, state = view.model, fit.state
-    if not len(bad) and not (view.reporting & ~model.usable & model.on_branch).any():
+    model, state = system.model, fit.state
+    if not len(bad) and not (system.reporting & ~model.usable & model.on_branch).any():
         return []
-    evidence = _Evidence(view, problem, fit, bad, solver)
+    evidence = _Evidence(system, problem, fit, bad, solver)
     candidates = evidence.candidates()[:MOST_FITS]
-    if not candidates or (reported := _misfits(view, view, problem, state, solver)) is None:
+    if not candidates or (reported := _misfits(system, system, problem, state, solver)) is None:
         return []
 
     gains = {}
     for branch in candidates:
-        other = _switched(view, branch)
-        if other and (misfits := _misfits(other, view, problem, state, solver)) is not None:
+        other = _switched(system, branch)
+        if other and (misfits := _misfits(other, system, problem, state, solver)) is not None:
             gain = np.nan_to_num(reported - misfits)
             # A meter on an open branch may be stale, so it cannot outvote those in use.
-            if gain[view.active].sum() > -DECISIVE_READINGS / 2:
+            if gain[system.active].sum() > -DECISIVE_READINGS / 2:
                 gains[branch] = gain
 
     suspects: list[int] = []
@@ -77,21 +77,21 @@ class _Evidence:
     """What one estimate says about each branch, without another fit."""
 
     def __init__(
-        self, view: View, problem: Problem, fit: Fit, bad: Indices, solver: Linprog
+        self, system: ObservedSystem, problem: Problem, fit: Fit, bad: Indices, solver: HighsSolver
     ) -> None:
-        self._view, self._rows, self._fit, self._bad = view, problem.rows, fit, bad
+        self._observed, self._rows, self._fit, self._bad = system, problem.z, fit, bad
         self._problem, self._solver = problem, solver
-        self._meters, self._topology = view.model.meters, view.model.topology
-        self._incidence = incidence_of(view.model)
+        self._meters, self._topology = system.model.meters, system.model.topology
+        self._incidence = incidence_of(system.model)
         self._start, self._end = self._incidence.start, self._incidence.end
         self._place = self._incidence.place
 
     def candidates(self) -> list[int]:
         """The branches that are worth a fit, the likeliest first."""
-        model, meters, topology = self._view.model, self._meters, self._topology
+        model, meters, topology = self._observed.model, self._meters, self._topology
         branches, in_service = topology.network.branches, topology.network.buses.in_service
         alive = signs_of_life(model, self._rows)
-        metered = self._on_branch(self._view.reporting & model.understood)
+        metered = self._on_branch(self._observed.reporting & model.understood)
         flowing, bad = self._on_branch(alive), self._at_node(self._bad)
         idle = (flowing < 2) & (2 * flowing <= metered)
         possible = np.where(topology.closed, idle, (flowing > 0) | (metered == 0))
@@ -109,7 +109,7 @@ class _Evidence:
         lively = np.bincount(topology.island[meters.bus], alive, len(topology.island)) > 0
         woken = lively[topology.island] & ~topology.live
         reviving = (self._at_ends(woken) > 0) & (self._at_ends(topology.live) > 0)
-        injections = self._view.active & self._incidence.is_injection
+        injections = self._observed.active & self._incidence.is_injection
         unchecked = self._at_ends(self._at_node(np.flatnonzero(injections))) == 0
         joining = topology.island[self._start] != topology.island[self._end]
         unheard = (flowing >= 2) & (unchecked | joining | (near > 0))
@@ -128,8 +128,8 @@ class _Evidence:
         """
         if not len(chosen := np.flatnonzero(branches)):
             return []
-        view, weights = self._view, finite(self._view.weights)
-        angles = view.model.voltages(self._fit.state)[1]
+        system, weights = self._observed, cap_exact_weights(self._observed.weights)
+        angles = system.model.voltages(self._fit.state)[1]
         sizes, rows, form = self._incidence.flows(chosen, angles)
         # M has a column for each part of the flow. Their sum gives the product of the two.
         parts = np.array([form.real, form.imag, form.real + form.imag]) * weights[rows]
@@ -152,7 +152,7 @@ class _Evidence:
         return list(map(int, chosen[enough][np.argsort(-fall[enough], kind="stable")]))
 
     def _on_branch(self, chosen: Mask) -> Indices:
-        on_branch = self._meters.branch[chosen & self._view.model.on_branch]
+        on_branch = self._meters.branch[chosen & self._observed.model.on_branch]
         return np.bincount(on_branch, minlength=len(self._start))
 
     def _at_node(self, meters: Indices, amounts: Floats | None = None) -> Floats:
@@ -163,9 +163,9 @@ class _Evidence:
         return both
 
 
-def _switched(view: View, branch: int) -> View | None:
+def _switched(system: ObservedSystem, branch: int) -> ObservedSystem | None:
     """The same meters with this branch's status reversed; None if the model cannot have that."""
-    model, positions = view.model, view.model.topology.positions
+    model, positions = system.model, system.model.topology.positions
     from_closed, to_closed = positions.from_closed.copy(), positions.to_closed.copy()
     from_closed[branch] = to_closed[branch] = not model.topology.closed[branch]
     positions = replace(positions, from_closed=from_closed, to_closed=to_closed)
@@ -173,11 +173,15 @@ def _switched(view: View, branch: int) -> View | None:
         other = type(model)(Topology(model.topology.network, positions), model.meters)
     except InputError:
         return None
-    return View.of(other, view.reporting)
+    return ObservedSystem.of(other, system.reporting)
 
 
 def _misfits(
-    view: View, earlier: View, problem: Problem, state: Floats, solver: Linprog
+    system: ObservedSystem,
+    earlier: ObservedSystem,
+    problem: Problem,
+    state: Floats,
+    solver: HighsSolver,
 ) -> Floats | None:
     """How bad each meter is after plain LAV; NaN where there is no telling.
 
@@ -185,15 +189,15 @@ def _misfits(
     A meter on an open branch or a dead bus should read zero. A voltage that is there when it
     should not be, or the reverse, counts twice.
     """
-    model, meters, rows = view.model, view.model.meters, problem.rows
+    model, meters, rows = system.model, system.model.meters, problem.z
     ac = isinstance(model, AcModel)
-    start = carried_over(view, earlier, state) if ac else model.flat_start()
-    plain = Problem(model, rows, view.weights, view.free, problem.deadline)
+    start = initial_state(system, earlier, state) if ac else model.flat_start()
+    plain = Problem(model, rows, system.weights, system.free, problem.deadline)
     fit = fit_lav(plain, model.turn(start, rows), solver)
     if not fit.converged:
         return None
     size = meters.sizes(model.residual(rows, fit.state))
     limit = threshold(len(rows)) * np.where(meters.sigma > 0, meters.sigma, np.inf)
     misfits = np.clip(4 * size / limit - 3, 0, 1) + (meters.is_voltage & (size > LIVE_VOLTAGE_PU))
-    silent = view.reporting & ~model.usable & model.understood
-    return np.where(view.active | (silent & ~model.is_angle), misfits, np.nan)
+    silent = system.reporting & ~model.usable & model.understood
+    return np.where(system.active | (silent & ~model.is_angle), misfits, np.nan)

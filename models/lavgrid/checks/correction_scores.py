@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lavgrid.bad_data.normalised_residuals import TWIN_SQUARES
-from lavgrid.checks.corrections import Remedy, remedies
+from lavgrid.checks.corrections import Correction, remedies
 from lavgrid.checks.leave_one_out import Fitted
 from lavgrid.checks.sample import Sample
 from lavgrid.numerics.arrays import Floats, Mask, wrap
@@ -31,7 +31,7 @@ class Step:
     place: int
     gain: float
     """What it takes from the sum of squares."""
-    remedy: Remedy
+    remedy: Correction
     aside: Mask
     values: Floats
     """The rows that the fits should then hold."""
@@ -41,10 +41,10 @@ class Evidence:
     """Its arrays are by snapshot, then remedy, then row. A misfit beyond `limit` is no noise."""
 
     def __init__(
-        self, sample: Sample, fits: Sequence[Fitted], place: int, now: Remedy, limit: float
+        self, sample: Sample, fits: Sequence[Fitted], place: int, now: Correction, limit: float
     ) -> None:
         meter, self._place, self._limit = sample.meters[place], place, limit
-        self._options = [Remedy(), *remedies(meter, sample.network)]
+        self._options = [Correction(), *remedies(meter, sample.network)]
         self._now = self._options.index(now)
         self._meant, sigma = sample.meant(place, self._options)
         self._given, variance = np.array([fit.others_give(place) for fit in fits]).swapaxes(0, 1)

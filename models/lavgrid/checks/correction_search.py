@@ -4,9 +4,9 @@ import numpy as np
 
 from lavgrid.bad_data.normalised_residuals import TWIN_SQUARES
 from lavgrid.checks.correction_scores import LEFT_OF_THE_MISFIT, Evidence, Step
-from lavgrid.checks.corrections import Remedy
+from lavgrid.checks.corrections import Correction
 from lavgrid.checks.leave_one_out import fit_each
-from lavgrid.checks.sample import Cure, Sample
+from lavgrid.checks.sample import Corrections, Sample
 from lavgrid.numerics.arrays import Mask
 from lavgrid.numerics.statistics import threshold
 
@@ -17,10 +17,10 @@ STEPS_IN_A_ROUND = 100
 SUSPECTS = 6
 
 
-class Inquiry:
+class CorrectionSearch:
     """It ends with the remedies found, and with the readings that none explains set aside."""
 
-    def __init__(self, sample: Sample, cure: Cure) -> None:
+    def __init__(self, sample: Sample, cure: Corrections) -> None:
         self._sample, self.cure = sample, dict(cure)
         self.aside = sample.wild(sample.under(cure))
         self.twins: dict[int, list[int]] = {}
@@ -70,10 +70,10 @@ class Inquiry:
         return not np.array_equal(done, reviewed)
 
     def _step(self, place: int) -> Step:
-        now = self.cure.get(place, Remedy())
+        now = self.cure.get(place, Correction())
         return Evidence(self._sample, self.fits, place, now, self._limit).step()
 
     def _take(self, step: Step) -> None:
         self.aside[:, step.place], self.cure[step.place] = step.aside, step.remedy
-        if step.remedy == Remedy():
+        if step.remedy == Correction():
             del self.cure[step.place]

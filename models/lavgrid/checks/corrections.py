@@ -11,7 +11,7 @@ from lavgrid.measurement.meter_set import SIGMA_RANGE_PU
 
 
 @dataclass(frozen=True)
-class Remedy:
+class Correction:
     unit: str | None = None
     reversed: bool = False
     angle_unit: str | None = None
@@ -74,12 +74,12 @@ def other_angle_unit(meter: Meter) -> str:
     return "deg" if radians_per(given) == 1 else "rad"
 
 
-def remedies(meter: Meter, network: Network) -> list[Remedy]:
+def remedies(meter: Meter, network: Network) -> list[Correction]:
     """All that fit this kind of meter, the plainest first."""
     signs = (False,) if meter.kind in ("vm", "im") else (False, True)
     angles = (None, other_angle_unit(meter)) if meter.kind in PHASOR_KINDS else (None,)
     every = [
-        Remedy(unit, sign, angle)
+        Correction(unit, sign, angle)
         for unit in (None, *other_units(meter, network))
         for sign in signs
         for angle in angles

@@ -12,12 +12,12 @@ from lavgrid.grid.switching import resolve
 from lavgrid.grid.topology import Topology
 from lavgrid.measurement.ac import AcModel
 from lavgrid.measurement.base import MeasurementModel
-from lavgrid.measurement.energised import blacked_out
+from lavgrid.measurement.energised import de_energised_buses
 from lavgrid.measurement.meter_set import Meters
 from lavgrid.numerics.arrays import Floats, Indices, Mask
-from lavgrid.observability.observed_system import View, fingerprint
+from lavgrid.observability.observed_system import ObservedSystem, fingerprint
 from lavgrid.solvers.problem import Problem
-from lavgrid.solvers.warm_start import Tracker
+from lavgrid.solvers.warm_start import WarmStart
 from lavgrid.solvers.wls import LeastSquares, fit_wls
 
 GUESS_SIGMA_VM_PU = 0.1
@@ -29,16 +29,18 @@ the file's power flow. A flow is guessed to within the grid's whole load, or thi
 class Fitted:
     """One snapshot's fit, linearised: its residuals e and their covariance S are in sigmas."""
 
-    def __init__(self, view: View, problem: Problem, tracker: Tracker, guessed: Mask) -> None:
-        self.view, self.guessed = view, guessed
-        self._rows, self._weights = problem.rows.copy(), problem.weights
+    def __init__(
+        self, system: ObservedSystem, problem: Problem, warm_start: WarmStart, guessed: Mask
+    ) -> None:
+        self.system, self.guessed = system, guessed
+        self._rows, self._weights = problem.z.copy(), problem.weights
         self._system: LeastSquares | None = None
         self.residuals, self.converged = np.zeros(len(self._rows)), True
-        if view.known.any():
-            fit, model = tracker.fit(view, problem), view.model
+        if system.observable_buses.any():
+            fit, model = warm_start.fit(system, problem), system.model
             self.converged = fit.converged
             start = model.loaded_start() if isinstance(model, AcModel) else model.flat_start()
-            state = fit.state if fit.converged else model.turn(start, problem.rows)
+            state = fit.state if fit.converged else model.turn(start, problem.z)
             self._system = LeastSquares(problem, state)
             self.residuals = self._system.residuals(self._system.misfit(state))
         self._columns: dict[int, Floats] = {}
@@ -46,7 +48,7 @@ class Fitted:
     def suspicion(self) -> Floats:
         """For each meter, roughly its squared normalised residual."""
         squares = self.residuals**2 / np.maximum(self._variances, UNCHECKED_VARIANCE)
-        return np.add.reduceat(squares, self.view.model.meters.first_row)
+        return np.add.reduceat(squares, self.system.model.meters.first_row)
 
     def others_give(self, place: int) -> tuple[Floats, Floats]:
         """A meter's rows without its own reading, and their variances: infinite if none tells.
@@ -54,7 +56,7 @@ class Fitted:
         That is z - sigma e / S, with variance sigma^2 (1 - S) / S. A guess stays in the fit.
         """
         rows = self._rows_of(place)
-        if not self.view.active[place] or self._system is None:
+        if not self.system.active[place] or self._system is None:
             return np.zeros(len(rows)), np.full(len(rows), np.inf)
         sigma, own = 1 / self._weights[rows], self._column(place)[rows].diagonal().clip(0, 1)
         share = np.ones(len(rows)) if self.guessed[place] else np.maximum(own, UNCHECKED_VARIANCE)
@@ -63,7 +65,7 @@ class Fitted:
 
     def suppose(self, place: int, values: Floats) -> None:
         """Move the residuals to what they would be, had the meter read this."""
-        if self.view.active[place] and self._system and not self.guessed[place]:
+        if self.system.active[place] and self._system and not self.guessed[place]:
             rows = self._rows_of(place)
             change = self._weights[rows] * (values - self._rows[rows])
             self.residuals = self.residuals + self._column(place) @ change
@@ -80,7 +82,7 @@ class Fitted:
         return np.asarray((probes**2).mean(axis=1))
 
     def _rows_of(self, place: int) -> Indices:
-        meters = self.view.model.meters
+        meters = self.system.model.meters
         return np.asarray(meters.first_row[place] + np.arange(1 + meters.is_phasor[place]))
 
     def _column(self, place: int) -> Floats:
@@ -97,7 +99,7 @@ class Fitted:
 def fit_each(sample: Sample, given: Meters, aside: Mask) -> Iterator[Fitted]:
     """The sample's snapshots as these meters mean them, without the readings set aside."""
     kind, zeros = model_type(given, sample.model.name), sample.model.constrained(given)
-    meters, network, tracker = zeros.meters, sample.network, Tracker(fit_wls)
+    meters, network, warm_start = zeros.meters, sample.network, WarmStart(fit_wls)
     added = len(meters) - len(given)
     guess = np.pad(sample.expected, (0, len(meters.row_meter) - len(given.row_meter)))
     flow = max(LEAST_GUESS_SIGMA_PU, abs(network.buses.load).sum())
@@ -105,7 +107,7 @@ def fit_each(sample: Sample, given: Meters, aside: Mask) -> Iterator[Fitted]:
     # A phasor's angle may have any reference.
     guess_sigma[meters.is_voltage & meters.is_phasor] = 1.0
     models: dict[str, MeasurementModel] = {}
-    views: dict[str, View] = {}
+    views: dict[str, ObservedSystem] = {}
     for number, own in enumerate(aside):
         snapshot = sample.snapshots[number]
         positions = resolve(network, snapshot.switching)
@@ -114,11 +116,11 @@ def fit_each(sample: Sample, given: Meters, aside: Mask) -> Iterator[Fitted]:
         model, read = models[positions.fingerprint], zeros.rows(snapshot)
         guessed = np.pad(own, (0, added))
         rows = np.where(guessed[meters.row_meter], guess, read)
-        left_out = zeros.contradicted(read) | blacked_out(model, read)[meters.bus]
+        left_out = zeros.contradicted(read) | de_energised_buses(model, read)[meters.bus]
         reporting = ~np.isnan(rows[meters.first_row]) & ~left_out
         if (name := fingerprint(model, reporting)) not in views:
-            views[name] = View.of(model, reporting)
-        view = views[name]
-        guessing = (guessed & view.active)[meters.row_meter]
-        weights = np.where(guessing, 1 / guess_sigma[meters.row_meter], view.weights)
-        yield Fitted(view, Problem(model, rows, weights, view.free), tracker, guessed)
+            views[name] = ObservedSystem.of(model, reporting)
+        system = views[name]
+        guessing = (guessed & system.active)[meters.row_meter]
+        weights = np.where(guessing, 1 / guess_sigma[meters.row_meter], system.weights)
+        yield Fitted(system, Problem(model, rows, weights, system.free), warm_start, guessed)

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from lavgrid.checks.findings import Finding
-from lavgrid.checks.suggestions import fix_for
+from lavgrid.checks.suggestions import suggestion_for
 from lavgrid.errors import Fault, InputError, choose
 from lavgrid.estimator import Estimator, model_type
 from lavgrid.formats.meters import MeterFile, all_faults, scan_meters
@@ -18,7 +18,7 @@ from lavgrid.grid.network import Network
 from lavgrid.grid.topology import Topology
 from lavgrid.measurement.meter import Meter
 from lavgrid.measurement.meter_set import Meters
-from lavgrid.observability.observed_system import View
+from lavgrid.observability.observed_system import ObservedSystem
 from lavgrid.observability.zero_injection import RULES, ZeroInjections
 
 
@@ -42,7 +42,9 @@ class Model:
         """With the network file's switching, and every meter reporting."""
         meters, topology = self.constrained(self.meters).meters, Topology(self.meters.network)
         model = model_type(self.meters, self.name)(topology, meters)
-        unseen = topology.live & ~View.of(model, np.ones(len(meters), bool)).known
+        unseen = (
+            topology.live & ~ObservedSystem.of(model, np.ones(len(meters), bool)).observable_buses
+        )
         return [topology.network.buses.ids[bus] for bus in np.flatnonzero(unseen)]
 
 
@@ -79,7 +81,7 @@ def _in_meters(file: MeterFile, network: Network, path: str) -> list[Finding]:
         Finding(
             "error",
             replace(fault, file=path),
-            fix_for(fault, on_line[fault.line], network) if fault.line in on_line else None,
+            suggestion_for(fault, on_line[fault.line], network) if fault.line in on_line else None,
         )
         for fault in all_faults(file, network)
     ]

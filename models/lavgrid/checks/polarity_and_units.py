@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from lavgrid.checks.correction_search import Inquiry
+from lavgrid.checks.correction_search import CorrectionSearch
 from lavgrid.checks.findings import Finding
 from lavgrid.checks.network_and_meters import Model, buses_named
 from lavgrid.checks.sample import Sample
@@ -31,7 +31,7 @@ _OUT_OF_ALL_PROPORTION = 20.0
 
 def check_wiring(model: Model, snapshots: Sequence[Snapshot], file: str) -> Iterator[Finding]:
     sample = Sample(model, snapshots)
-    inquiry = Inquiry(sample, shared_mistakes(sample))
+    inquiry = CorrectionSearch(sample, shared_mistakes(sample))
     lasting = 2 * inquiry.aside.sum(axis=0) > sample.sent.sum(axis=0)
     # Wild readings are wrong whatever the others say, however many they are.
     count = (lasting & ~sample.wild(inquiry.meters).any(axis=0)).sum()
@@ -57,7 +57,9 @@ def check_wiring(model: Model, snapshots: Sequence[Snapshot], file: str) -> Iter
     yield from _of_fits(sample, inquiry, file)
 
 
-def _unexplained(sample: Sample, inquiry: Inquiry, place: int) -> tuple[str | None, str, str]:
+def _unexplained(
+    sample: Sample, inquiry: CorrectionSearch, place: int
+) -> tuple[str | None, str, str]:
     """The column to blame, the cause and the fix."""
     meters, snapshot = sample.meters, int(inquiry.aside[:, place].argmax())
     given, variance = inquiry.fits[snapshot].others_give(place)
@@ -74,13 +76,15 @@ def _unexplained(sample: Sample, inquiry: Inquiry, place: int) -> tuple[str | No
     return None, cause, _LOOK_INTO
 
 
-def _of_fits(sample: Sample, inquiry: Inquiry, file: str) -> Iterator[Finding]:
+def _of_fits(sample: Sample, inquiry: CorrectionSearch, file: str) -> Iterator[Finding]:
     fits = inquiry.fits
     if 2 * sum(not fit.converged for fit in fits) > len(fits):
         fault = Fault("no state of the network fits most of the snapshots", file=file)
         yield Finding("warning", fault, "see that they are of this network, and check all units")
-    views = (fit.view for fit in fits)
-    unseen = np.sum([view.model.topology.live & ~view.known for view in views], axis=0)
+    views = (fit.system for fit in fits)
+    unseen = np.sum(
+        [system.model.topology.live & ~system.observable_buses for system in views], axis=0
+    )
     buses = [sample.network.buses.ids[bus] for bus in np.flatnonzero(2 * unseen > len(fits))]
     if buses := [bus for bus in buses if bus not in sample.model.unobservable]:
         cause = f"most snapshots leave {buses_named(buses)} unobservable"

@@ -7,7 +7,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from lavgrid.checks.corrections import Remedy
+from lavgrid.checks.corrections import Correction
 from lavgrid.checks.network_and_meters import Model
 from lavgrid.grid.powerflow import solve_power_flow
 from lavgrid.grid.topology import Topology
@@ -17,7 +17,7 @@ from lavgrid.measurement.meter_set import Meters
 from lavgrid.measurement.snapshot import Reading, Snapshot
 from lavgrid.numerics.arrays import Floats, Mask
 
-Cure: TypeAlias = Mapping[int, Remedy]
+Corrections: TypeAlias = Mapping[int, Correction]
 """By the meter's place."""
 
 USUAL_SIGMA_SHARE = 0.02
@@ -57,11 +57,11 @@ class Sample:
         size, kinds = self.meters.sizes(self.expected), self.meters.kind
         return {kind: float(size[kinds == kind].mean()) or 1.0 for kind in set(kinds.tolist())}
 
-    def mended(self, place: int, remedy: Remedy) -> Meter:
+    def mended(self, place: int, remedy: Correction) -> Meter:
         meter = self.meters[place]
         return remedy.applied(meter, self.network, USUAL_SIGMA_SHARE * self._usual[meter.kind])
 
-    def under(self, cure: Cure) -> Meters:
+    def under(self, cure: Corrections) -> Meters:
         listed = (self.mended(k, cure[k]) if k in cure else m for k, m in enumerate(self.meters))
         return Meters(self.network, listed) if cure else self.meters
 
@@ -70,7 +70,7 @@ class Sample:
         value, *angle = self._numbers[snapshot, first : first + 1 + self.meters.is_phasor[place]]
         return (float(value), float(angle[0])) if angle else float(value)
 
-    def meant(self, place: int, remedies: Sequence[Remedy]) -> tuple[Floats, Floats]:
+    def meant(self, place: int, remedies: Sequence[Correction]) -> tuple[Floats, Floats]:
         """One meter in per unit: its rows by snapshot and remedy, and its sigma by remedy."""
         ids = list(map(str, range(len(remedies))))
         mended = (replace(self.mended(place, r), id=n) for n, r in zip(ids, remedies, strict=True))

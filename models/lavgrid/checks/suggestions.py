@@ -28,7 +28,7 @@ _BY_FIELD = {
 }
 
 
-def fix_for(fault: Fault, meter: Meter, network: Network) -> str | None:
+def suggestion_for(fault: Fault, meter: Meter, network: Network) -> str | None:
     if fault.field == "sigma" and meter.sigma < 0:
         return f"write {-meter.sigma:g}; a reversed meter takes a scale of -1"
     if fault.field == "kind":

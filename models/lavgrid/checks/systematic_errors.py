@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lavgrid.checks.corrections import Remedy, gain, other_angle_unit, other_units
+from lavgrid.checks.corrections import Correction, gain, other_angle_unit, other_units
 from lavgrid.checks.leave_one_out import fit_each
-from lavgrid.checks.sample import Cure, Sample
+from lavgrid.checks.sample import Corrections, Sample
 from lavgrid.measurement.meter_set import NO_BRANCH
 
 LEFT_OF_THE_MISFIT = 1 / 3
@@ -27,12 +27,12 @@ LIKE_THE_FILE = 3.0
 
 
 class _Trial(NamedTuple):
-    cure: Cure
+    cure: Corrections
     squares: float
     wild: int
 
 
-def shared_mistakes(sample: Sample) -> Cure:
+def shared_mistakes(sample: Sample) -> Corrections:
     noise = NOISE_SQUARES * len(sample.meters.row_meter) + LEAST_SQUARES
     stated = _best_turned(sample, {}, noise)
     if not (units := _units_like_the_file(sample)):
@@ -42,7 +42,7 @@ def shared_mistakes(sample: Sample) -> Cure:
     return other.cure if fits or other.wild < LEFT_OF_THE_MISFIT * stated.wild else stated.cure
 
 
-def _best_turned(sample: Sample, cure: Cure, noise: float) -> _Trial:
+def _best_turned(sample: Sample, cure: Corrections, noise: float) -> _Trial:
     best = plain = _try(sample, cure)
     for turned in _turned(sample, cure):
         if best.squares <= noise / NOISE_SQUARES:
@@ -54,7 +54,7 @@ def _best_turned(sample: Sample, cure: Cure, noise: float) -> _Trial:
     return best if max(best.squares, noise / NOISE_SQUARES) < rival else plain
 
 
-def _try(sample: Sample, cure: Cure, excused: int = 0) -> _Trial:
+def _try(sample: Sample, cure: Corrections, excused: int = 0) -> _Trial:
     """The fit of the fullest snapshot, without so many of its most suspect meters."""
     meters = sample.under(cure)
     aside = sample.wild(meters)[:1]
@@ -65,7 +65,7 @@ def _try(sample: Sample, cure: Cure, excused: int = 0) -> _Trial:
     return _Trial(cure, float(fitted.residuals @ fitted.residuals), wild)
 
 
-def _turned(sample: Sample, cure: Cure) -> Iterator[Cure]:
+def _turned(sample: Sample, cure: Corrections) -> Iterator[Corrections]:
     """The cure with a group of meters reversed, with all angles in the other unit, and both."""
     meters, heard = sample.meters, sample.sent.any(axis=0)
     flowing = np.isin(meters.kind, ("p", "q", "i_phasor")) & heard
@@ -74,20 +74,20 @@ def _turned(sample: Sample, cure: Cure) -> Iterator[Cure]:
     reversals = dict.fromkeys(tuple(np.flatnonzero(flowing & group).tolist()) for group in groups)
     angled = dict(cure)
     for k in np.flatnonzero(meters.is_phasor & heard).tolist():
-        angled[k] = replace(cure.get(k, Remedy()), angle_unit=other_angle_unit(meters[k]))
+        angled[k] = replace(cure.get(k, Correction()), angle_unit=other_angle_unit(meters[k]))
     for k in np.flatnonzero((meters.kind == "va") & heard).tolist():
-        angled[k] = Remedy(other_angle_unit(meters[k]))
+        angled[k] = Correction(other_angle_unit(meters[k]))
     if angled != cure:
         yield angled
     for base in [cure] if angled == cure else [cure, angled]:
         for group in filter(None, reversals):
-            yield {**base, **{k: replace(base.get(k, Remedy()), reversed=True) for k in group}}
+            yield {**base, **{k: replace(base.get(k, Correction()), reversed=True) for k in group}}
 
 
-def _units_like_the_file(sample: Sample) -> Cure:
+def _units_like_the_file(sample: Sample) -> Corrections:
     """For each kind, the unit in which its larger readings are most like the file's power flow."""
     meters, network = sample.meters, sample.network
-    expected, cure = meters.sizes(sample.expected), dict[int, Remedy]()
+    expected, cure = meters.sizes(sample.expected), dict[int, Correction]()
     for kind in ("vm", "v_phasor", "p", "q", "im", "i_phasor"):
         if not (places := np.flatnonzero((meters.kind == kind) & (sample.size > 0)).tolist()):
             continue
@@ -103,5 +103,5 @@ def _units_like_the_file(sample: Sample) -> Cure:
             distance[unit] = abs(np.median(np.log(read) - np.log(expected[telling])))
         unit = min(distance, key=distance.__getitem__, default=None)
         if unit and distance[unit] < math.log(LIKE_THE_FILE) < distance[None]:
-            cure |= {k: Remedy(unit) for k in places if unit in units[k]}
+            cure |= {k: Correction(unit) for k in places if unit in units[k]}
     return cure

@@ -8,13 +8,15 @@ import numpy as np
 
 from lavgrid.bad_data.lav_residuals import find_bad
 from lavgrid.bad_data.topology_errors import suspect_branches
-from lavgrid.estimation.plan_cache import Orders
+from lavgrid.estimation.plan_cache import WeightPlan
 from lavgrid.measurement.energised import signs_of_life
 from lavgrid.measurement.linear import DcModel
+from lavgrid.measurement.meter_set import Meters
+from lavgrid.measurement.residuals import Residuals
 from lavgrid.numerics.arrays import Floats, Indices, Mask, wrap
-from lavgrid.observability.observed_system import View
+from lavgrid.observability.observed_system import ObservedSystem
 from lavgrid.results import BadReading, Estimate, Flags, Status
-from lavgrid.solvers.lav import Linprog
+from lavgrid.solvers.lav import HighsSolver
 from lavgrid.solvers.problem import Fit, Problem
 
 CREDIBLE_VM_PU = (0.65, 1.4)
@@ -26,12 +28,12 @@ class Findings(NamedTuple):
     suspect_branches: tuple[str, ...] = ()
 
 
-def credible(view: View, fit: Fit) -> Fit:
+def reject_implausible_voltages(system: ObservedSystem, fit: Fit) -> Fit:
     """The fit, or a failure if the voltage meters agree on something that cannot be."""
-    if not fit.converged or isinstance(view.model, DcModel):
+    if not fit.converged or isinstance(system.model, DcModel):
         return fit
     low, high = CREDIBLE_VM_PU
-    vm = view.model.voltages(fit.state)[0][view.known]
+    vm = system.model.voltages(fit.state)[0][system.observable_buses]
     if 2 * np.count_nonzero((low <= vm) & (vm <= high)) >= len(vm):
         return fit
     logging.getLogger(__name__).warning(
@@ -42,19 +44,23 @@ def credible(view: View, fit: Fit) -> Fit:
     return replace(fit, converged=False)
 
 
-def estimate_of(view: View, fit: Fit | None, dark: Mask, seconds: float) -> Estimate:
+def estimate_of(system: ObservedSystem, fit: Fit | None, dark: Mask, seconds: float) -> Estimate:
     """`dark` holds the buses that have a path to a generator and are dead all the same."""
-    buses = view.model.topology.network.buses.ids
+    buses = system.model.topology.network.buses.ids
     if fit is None or not fit.converged:
         status: Status = "not_converged" if fit else "unobservable"
         vm, va = np.full((2, len(buses)), np.nan)
         iterations, fallbacks = (fit.iterations, fit.fallbacks) if fit else (0, 0)
-        return Estimate(view.topology, status, buses, vm, va, None, iterations, seconds, fallbacks)
-    vm, va = np.where(view.known, view.model.voltages(fit.state), np.nan)
-    status = "ok" if (view.known == view.model.topology.live & ~dark).all() else "partial"
-    va_deg = np.degrees(va if isinstance(view.model, DcModel) else wrap(va))
+        return Estimate(
+            system.fingerprint, status, buses, vm, va, None, iterations, seconds, fallbacks
+        )
+    vm, va = np.where(system.observable_buses, system.model.voltages(fit.state), np.nan)
+    status = (
+        "ok" if (system.observable_buses == system.model.topology.live & ~dark).all() else "partial"
+    )
+    va_deg = np.degrees(va if isinstance(system.model, DcModel) else wrap(va))
     return Estimate(
-        view.topology,
+        system.fingerprint,
         status,
         buses,
         vm,
@@ -66,55 +72,72 @@ def estimate_of(view: View, fit: Fit | None, dark: Mask, seconds: float) -> Esti
     )
 
 
-def examine(view: View, problem: Problem, fit: Fit | None, solver: Linprog) -> Findings:
+def detect_bad_data(
+    system: ObservedSystem, problem: Problem, fit: Fit | None, solver: HighsSolver
+) -> Findings:
     """What in a snapshot disagrees with its estimate."""
     if fit is None or not fit.converged:
         return Findings()
-    model, rows = view.model, problem.rows
+    model, rows = system.model, problem.z
     if fit.removed is None or fit.doubted is None:
-        bad = find_bad(view, problem, fit, solver)
+        bad = find_bad(system, problem, fit, solver)
     else:
         bad = np.flatnonzero(fit.removed | fit.doubted)
     if (dead := ~model.topology.live[model.meters.bus]).any():
         dead &= model.understood
         bad = np.union1d(bad, np.flatnonzero(dead & signs_of_life(model, rows)))
-    suspects = suspect_branches(view, problem, fit, bad, solver)
+    suspects = suspect_branches(system, problem, fit, bad, solver)
     names = tuple(model.topology.network.branch_names[branch] for branch in suspects)
-    return Findings(_bad_readings(view, rows, fit, bad), names)
+    return Findings(_bad_readings(system, rows, fit, bad), names)
 
 
 def flags_of(
-    view: View,
-    orders: Orders,
+    system: ObservedSystem,
+    plan: WeightPlan,
     rows: Floats,
     dark: Mask,
     unknown: tuple[str, ...],
     findings: Findings,
 ) -> Flags:
-    meters, topology = view.model.meters, view.model.topology
+    meters, topology = system.model.meters, system.model.topology
     buses, live = topology.network.buses.ids, topology.live & ~dark
-    leverage, critical, dropped, exposed = orders.names
+    leverage, critical, dropped, exposed = plan.names
     return Flags(
-        topology=view.topology,
-        analysis="pending" if orders.report is None else "current",
+        topology=system.fingerprint,
+        analysis="pending" if plan.report is None else "current",
         leverage=leverage,
         critical=critical,
         dropped=dropped,
         exposed=exposed,
-        downweighted=dict(orders.downweighted),
+        downweighted=dict(plan.downweighted),
         missing=meters.names(np.isnan(rows[meters.first_row])),
         unknown=unknown,
         bad=findings.bad,
-        unobservable_buses=tuple(buses[bus] for bus in np.flatnonzero(live & ~view.known)),
+        unobservable_buses=tuple(
+            buses[bus] for bus in np.flatnonzero(live & ~system.observable_buses)
+        ),
         dead_buses=tuple(buses[bus] for bus in np.flatnonzero(~live)),
         suspect_branches=findings.suspect_branches,
     )
 
 
-def _bad_readings(view: View, rows: Floats, fit: Fit, bad: Indices) -> tuple[BadReading, ...]:
+def residuals_of(meters: Meters, system: ObservedSystem, z: Floats, fit: Fit | None) -> Residuals:
+    """The user's meters against the fit: NaN for those that look at a bus without an estimate."""
+    model, given = system.model, len(meters.row_meter)
+    if fit is None or not fit.converged:
+        return Residuals(meters, z[:given], np.full(given, np.nan))
+    unknown = system.unobservable_states.reshape(-1, model.parts).copy()
+    unknown[model.topology.node[model.topology.live & ~system.observable_buses]] = True
+    known = (model.pattern @ unknown.ravel() == 0) & model.understood[model.meters.row_meter]
+    return Residuals(meters, z[:given], np.where(known, model.predict(fit.state), np.nan)[:given])
+
+
+def _bad_readings(
+    system: ObservedSystem, rows: Floats, fit: Fit, bad: Indices
+) -> tuple[BadReading, ...]:
     if not len(bad):
         return ()
-    model, meters = view.model, view.model.meters
+    model, meters = system.model, system.model.meters
     sigmas = meters.sizes(fit.residual)[bad] / meters.sigma[bad]
     measured, estimated = meters.readings(rows, bad), meters.readings(model.predict(fit.state), bad)
     return tuple(

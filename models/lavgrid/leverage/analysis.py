@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from lavgrid.leverage.downweighting import TARGETS, tame_only
+from lavgrid.leverage.downweighting import TARGETS, downweight_only
 from lavgrid.leverage.full_lp import whole_margins
 from lavgrid.leverage.margins import CRITICAL, SAFE, Margins
 from lavgrid.leverage.policies import POLICIES, Kept, Plan, Situation
@@ -90,7 +90,7 @@ def analyse(
     return Analysis(verdict, margin, margin_exact, plan, exposed, rows.exact)
 
 
-def with_followers(
+def add_ammeters(
     margins: Margins, analysis: Analysis, active: Mask, new: Mask, policy: str, exact_margins: bool
 ) -> Analysis:
     """Add meters on which no other's safety may rest. They are tamed, and never dropped."""
@@ -101,7 +101,7 @@ def with_followers(
     )
     weights = analysis.plan.weights + new
     if policy != "keep":
-        weights = tame_only(margins, weights, new)
+        weights = downweight_only(margins, weights, new)
     exposed = analysis.exposed | (margins.grade(weights, asked=new).grade < SAFE)
     kept = np.where(new, Kept.BY_POLICY, analysis.plan.kept)
     plan = replace(analysis.plan, weights=weights, kept=kept)

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from lavgrid.leverage.weighted_jacobian import Rows
+from lavgrid.leverage.weighted_jacobian import WeightedJacobian
 from lavgrid.numerics.arrays import Floats, Indices, Mask, Matrix, entries_of, entry_rows
 
 Hashes = NDArray[np.uint64]
@@ -22,7 +22,7 @@ STACKED = 40
 class Directions:
     """Directions v. Each bounds from above the margin of every meter that it moves."""
 
-    def __init__(self, rows: Rows, vectors: Matrix) -> None:
+    def __init__(self, rows: WeightedJacobian, vectors: Matrix) -> None:
         self.vectors = vectors
         self.used = np.zeros(vectors.shape[0], bool)
         moves = abs(vectors @ rows.by_column)
@@ -65,7 +65,7 @@ class Supports:
 
     def __init__(
         self,
-        rows: Rows,
+        rows: WeightedJacobian,
         multiples: Matrix,
         target: Indices,
         signed: Hashes | None = None,

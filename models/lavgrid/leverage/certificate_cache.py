@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from lavgrid.leverage.bounds import Directions, Supports
-from lavgrid.leverage.weighted_jacobian import Rows
+from lavgrid.leverage.weighted_jacobian import WeightedJacobian
 from lavgrid.numerics.arrays import Floats, Indices, Matrix
 
 Vector = tuple[Indices, Floats]
@@ -34,10 +34,10 @@ class _Shelf:
         return len(self.directions.used) + len(self.supports.used)
 
 
-class Pool:
+class CertificateCache:
     """The certificates for one H: those inherited from an earlier pool, and those found since."""
 
-    def __init__(self, rows: Rows, earlier: "Pool | None" = None) -> None:
+    def __init__(self, rows: WeightedJacobian, earlier: "CertificateCache | None" = None) -> None:
         self.rows = rows
         self.hints: dict[int, Indices] = earlier.hints if earlier else {}
         """For a target, the rows of its latest support, whether or not that still holds."""
@@ -115,7 +115,7 @@ class Pool:
         return lower, upper
 
 
-def _merged(rows: Rows, shelves: list[_Shelf], only_used: bool) -> _Shelf:
+def _merged(rows: WeightedJacobian, shelves: list[_Shelf], only_used: bool) -> _Shelf:
     directions, supports = [s.directions for s in shelves], [s.supports for s in shelves]
     vectors = sparse.csr_array(sparse.vstack([part.vectors for part in directions], "csr"))
     multiples = sparse.csr_array(sparse.vstack([part.multiples for part in supports], "csr"))

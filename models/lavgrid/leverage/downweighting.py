@@ -39,12 +39,12 @@ RESCUES = 2
 
 
 @dataclass(frozen=True, eq=False)
-class Taming:
+class Downweighting:
     weights: Floats
     given_up: Mask
 
 
-def tame(margins: Margins, weights: Floats, weakness: Indices, spared: Mask) -> Taming:
+def downweight(margins: Margins, weights: Floats, weakness: Indices, spared: Mask) -> Downweighting:
     """Lower some weights, but not the `spared` meters'. No safe meter becomes a leverage point.
 
     `weakness` holds the leverage points' grades on EDGES.
@@ -54,7 +54,7 @@ def tame(margins: Margins, weights: Floats, weakness: Indices, spared: Mask) -> 
     just_below_one, flagged = np.array([2 - LEVERAGE_MARGIN]), verdict == FLAGGED
     on_boundary = flagged & (margins.grade(weights, just_below_one, flagged).grade == 1)
     beyond_rescue = given_up | on_boundary
-    tamed, restless = _lower(margins, weights, ~given_up, ~given_up)
+    reduced, restless = _lower(margins, weights, ~given_up, ~given_up)
     for _ in range(RETRIES):
         if not (suspects := restless & flagged & ~given_up).any():
             break
@@ -64,19 +64,19 @@ def tame(margins: Margins, weights: Floats, weakness: Indices, spared: Mask) -> 
         tied = suspects & on_boundary
         given_up |= weakest | (tied & rows.near(weakest & tied))
         again = rows.near(restless)
-        tamed, restless = _lower(margins, np.where(again, weights, tamed), again, ~given_up)
-    tamed = _do_no_harm(margins, weights, tamed, verdict)
-    rescued = _rescue(margins, tamed, flagged & ~beyond_rescue, weakness)
-    return Taming(rescued, given_up & (rescued == tamed))
+        reduced, restless = _lower(margins, np.where(again, weights, reduced), again, ~given_up)
+    reduced = _do_no_harm(margins, weights, reduced, verdict)
+    rescued = _rescue(margins, reduced, flagged & ~beyond_rescue, weakness)
+    return Downweighting(rescued, given_up & (rescued == reduced))
 
 
-def tame_without(margins: Margins, taming: Taming, dropped: Mask) -> Floats:
+def downweight_without(margins: Margins, downweighting: Downweighting, dropped: Mask) -> Floats:
     """The weights once these meters are gone, and their neighbours have made up for it."""
     region = margins.rows.near(dropped)
-    return _lower(margins, taming.weights * ~dropped, region, ~taming.given_up)[0]
+    return _lower(margins, downweighting.weights * ~dropped, region, ~downweighting.given_up)[0]
 
 
-def tame_only(margins: Margins, weights: Floats, meters: Mask) -> Floats:
+def downweight_only(margins: Margins, weights: Floats, meters: Mask) -> Floats:
     """The weights with these meters lowered until they are outvoted, and all others untouched."""
     return _lower(margins, weights, meters, meters)[0]
 

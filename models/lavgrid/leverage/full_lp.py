@@ -4,11 +4,11 @@ import numpy as np
 from scipy import sparse
 
 from lavgrid.leverage.highs import Program
-from lavgrid.leverage.weighted_jacobian import CRITICAL_MARGIN, Rows
+from lavgrid.leverage.weighted_jacobian import CRITICAL_MARGIN, WeightedJacobian
 from lavgrid.numerics.arrays import Floats, Indices, scale_rows
 
 
-def whole_margins(rows: Rows, weights: Floats, meters: Indices) -> Floats:
+def whole_margins(rows: WeightedJacobian, weights: Floats, meters: Indices) -> Floats:
     """The margins of some meters, with each meter's rows multiplied by its weight.
 
         margin_j = max t   with   sum_{i != j} y_i h_i = t h_j,  |y_i| <= 1

@@ -12,7 +12,7 @@ from itertools import count
 import numpy as np
 
 from lavgrid.leverage.highs import TOLERANCE, Program
-from lavgrid.leverage.weighted_jacobian import Rows
+from lavgrid.leverage.weighted_jacobian import WeightedJacobian
 from lavgrid.numerics.arrays import Floats, Indices, entries_of
 
 SLACK = 1.6
@@ -49,7 +49,12 @@ class Finding:
 
 
 def bound_margin(
-    rows: Rows, capacity: Floats, target: int, edges: Floats, found: Finding, hint: Indices | None
+    rows: WeightedJacobian,
+    capacity: Floats,
+    target: int,
+    edges: Floats,
+    found: Finding,
+    hint: Indices | None,
 ) -> Finding:
     """Tighten the bounds that were `found` for a target until no edge lies between them.
 
@@ -94,7 +99,7 @@ class _Patch:
 
     def __init__(
         self,
-        rows: Rows,
+        rows: WeightedJacobian,
         capacity: Floats,
         target: int,
         columns: Indices,

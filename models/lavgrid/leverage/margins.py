@@ -9,9 +9,9 @@ from typing import TypeAlias, TypeVar
 
 import numpy as np
 
-from lavgrid.leverage.certificate_cache import Pool
+from lavgrid.leverage.certificate_cache import CertificateCache
 from lavgrid.leverage.local_lp import Finding, bound_margin
-from lavgrid.leverage.weighted_jacobian import CRITICAL_MARGIN, LEVERAGE_MARGIN, Rows
+from lavgrid.leverage.weighted_jacobian import CRITICAL_MARGIN, LEVERAGE_MARGIN, WeightedJacobian
 from lavgrid.numerics.arrays import Floats, Indices, Mask
 
 Progress: TypeAlias = Callable[[int, int], None]
@@ -41,10 +41,13 @@ class Margins:
     """Grades the margins of one H under any weights, and remembers the proofs."""
 
     def __init__(
-        self, rows: Rows, earlier: Pool | None = None, progress: Progress | None = None
+        self,
+        rows: WeightedJacobian,
+        earlier: CertificateCache | None = None,
+        progress: Progress | None = None,
     ) -> None:
         self.rows = rows
-        self.pool = Pool(rows, earlier)
+        self.pool = CertificateCache(rows, earlier)
         self.decided = 0
         """How many times a target needed linear programs."""
         self._progress = progress

@@ -10,7 +10,7 @@ from lavgrid.errors import Fault, InputError, choose
 from lavgrid.leverage.analysis import analyse
 from lavgrid.leverage.margins import Margins, Progress
 from lavgrid.leverage.policies import POLICIES
-from lavgrid.leverage.weighted_jacobian import Rows
+from lavgrid.leverage.weighted_jacobian import WeightedJacobian
 from lavgrid.numerics.arrays import Matrix, digest
 from lavgrid.numerics.gain import Gain
 from lavgrid.results import LeverageReport
@@ -38,7 +38,7 @@ def analyse_matrix(
     return LeverageReport(name, (), "exact", time.perf_counter() - started, verdicts)
 
 
-def matrix_rows(matrix: "Matrix | ArrayLike") -> Rows:
+def matrix_rows(matrix: "Matrix | ArrayLike") -> WeightedJacobian:
     try:
         checked = matrix if isinstance(matrix, sparse.sparray | sparse.spmatrix) else None
         rows = sparse.csr_array(np.array(matrix, float) if checked is None else checked)
@@ -46,4 +46,4 @@ def matrix_rows(matrix: "Matrix | ArrayLike") -> Rows:
         raise InputError(Fault("H must be a table of numbers, its rows of one length")) from None
     if rows.ndim != 2 or 0 in rows.shape or not np.isfinite(rows.data).all():
         raise InputError(Fault("H must have rows and columns, and only finite numbers"))
-    return Rows.plain(rows)
+    return WeightedJacobian.plain(rows)

@@ -7,9 +7,9 @@ from functools import cached_property
 
 import numpy as np
 
-from lavgrid.leverage.downweighting import EDGES, Taming, tame, tame_without
+from lavgrid.leverage.downweighting import EDGES, Downweighting, downweight, downweight_without
 from lavgrid.leverage.margins import CRITICAL, FLAGGED, SAFE, Margins
-from lavgrid.leverage.variance_growth import Precision
+from lavgrid.leverage.variance_growth import VarianceGrowth
 from lavgrid.numerics.arrays import Floats, Indices, Mask
 from lavgrid.numerics.gain import Gain
 
@@ -60,8 +60,8 @@ class Situation:
     in_gain: Floats
     """Each row's weight in the gain."""
 
-    def precision(self, limit: Floats) -> Precision:
-        return Precision(self.margins.rows, self.gain, self.in_gain, limit)
+    def precision(self, limit: Floats) -> VarianceGrowth:
+        return VarianceGrowth(self.margins.rows, self.gain, self.in_gain, limit)
 
     @cached_property
     def weakness(self) -> Indices:
@@ -79,8 +79,8 @@ class Situation:
         return spared
 
     @cached_property
-    def taming(self) -> Taming:
-        return tame(self.margins, self.weights, self.weakness, self.spared)
+    def downweighting(self) -> Downweighting:
+        return downweight(self.margins, self.weights, self.weakness, self.spared)
 
     def weakest_first(self, meters: Mask) -> list[int]:
         chosen = np.flatnonzero(meters)
@@ -93,7 +93,7 @@ def keep(situation: Situation) -> Plan:
 
 
 def reweight(situation: Situation) -> Plan:
-    return Plan(situation.taming.weights, keep(situation).kept, situation.spared)
+    return Plan(situation.downweighting.weights, keep(situation).kept, situation.spared)
 
 
 def drop_all(situation: Situation) -> Plan:
@@ -111,15 +111,15 @@ def drop(situation: Situation) -> Plan:
 
     No meter ends exposed that taming alone would have protected.
     """
-    margins, taming = situation.margins, situation.taming
-    beyond_help = margins.grade(taming.weights).grade < SAFE
+    margins, downweighting = situation.margins, situation.downweighting
+    beyond_help = margins.grade(downweighting.weights).grade < SAFE
     dropped, kept = _spare_meters(situation, (situation.verdict == FLAGGED) & ~beyond_help)
     while dropped.any():
-        weights = tame_without(margins, taming, dropped)
+        weights = downweight_without(margins, downweighting, dropped)
         if not (harmed := (margins.grade(weights).grade < SAFE) & ~beyond_help).any():
             return Plan(weights, kept, situation.spared)
         dropped &= ~margins.rows.nearest(harmed, dropped)
-    return Plan(taming.weights, kept, situation.spared)
+    return Plan(downweighting.weights, kept, situation.spared)
 
 
 POLICIES: dict[str, Callable[[Situation], Plan]] = {

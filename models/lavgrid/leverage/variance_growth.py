@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from lavgrid.leverage.weighted_jacobian import Rows
+from lavgrid.leverage.weighted_jacobian import WeightedJacobian
 from lavgrid.numerics.arrays import Floats
 from lavgrid.numerics.gain import Gain
 
@@ -10,14 +10,14 @@ LAST_SUPPORT = 1e-9
 """A row whose leverage in least squares is this close to 1 is needed for observability."""
 
 
-class Precision:
+class VarianceGrowth:
     """The states' variances as meters are taken out one by one.
 
     Without row h the inverse gain grows by g g'/(1 - h g), with g = G^-1 h'. Those terms are kept,
     so the gain is factored only once.
     """
 
-    def __init__(self, rows: Rows, gain: Gain, in_gain: Floats, limit: Floats) -> None:
+    def __init__(self, rows: WeightedJacobian, gain: Gain, in_gain: Floats, limit: Floats) -> None:
         """`in_gain` is each row's weight in the gain. Variances may grow up to `limit`."""
         self._rows, self._gain, self._in_gain = rows, gain, in_gain
         self._room = limit - gain.variances

@@ -17,7 +17,7 @@ CRITICAL_MARGIN = 1e-7
 
 
 @dataclass(frozen=True, eq=False)
-class Rows:
+class WeightedJacobian:
     """The rows h_i of H, each over its sigma.
 
     A meter's margin is the least that the other rows resist, sum |h_i v|, over the directions v
@@ -32,7 +32,7 @@ class Rows:
     """For each meter, whether it is an exact constraint, which no direction may move."""
 
     @classmethod
-    def plain(cls, matrix: Matrix) -> "Rows":
+    def plain(cls, matrix: Matrix) -> "WeightedJacobian":
         """Each row is a meter of its own."""
         rows = matrix.astype(np.float64, copy=True)
         rows.sum_duplicates()

@@ -21,7 +21,7 @@ def signs_of_life(model: MeasurementModel, rows: Floats) -> Mask:
     return alive
 
 
-def blacked_out(model: MeasurementModel, rows: Floats) -> Mask:
+def de_energised_buses(model: MeasurementModel, rows: Floats) -> Mask:
     """The buses of islands that have a generator, but read no voltage and no other sign of life.
 
     The switching state does not say that a generator has tripped.

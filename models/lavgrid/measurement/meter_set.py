@@ -138,16 +138,29 @@ class Meters:
     def readings(self, rows: Floats, chosen: Indices | None = None) -> dict[str, Reading]:
         """The inverse of `rows`: what all meters, or those chosen, would report."""
         chosen = np.arange(len(self)) if chosen is None else chosen
+        pairs = self.in_own_units(rows, chosen).tolist()
+        return {
+            self.ids[meter]: (value, angle) if self.is_phasor[meter] else value
+            for meter, (value, angle) in zip(chosen.tolist(), pairs, strict=True)
+        }
+
+    def in_own_units(self, z: Floats, chosen: Indices | slice = slice(None)) -> Floats:
+        """Values by row in per unit, as the meters would report them.
+
+        Returns:
+            Shape (meters, 2): each value in its meter's unit, and a phasor's angle or else NaN.
+        """
         first, is_phasor, gain = self.first_row[chosen], self.is_phasor[chosen], self._gain[chosen]
         offset = self._angle_offset[chosen]
-        phasor = (rows[first] + 1j * rows[first + is_phasor]) * np.exp(-1j * offset) / gain
-        plain = (rows[first] - offset) / np.where(self._is_im[chosen], abs(gain), gain)
-        value = np.where(is_phasor, abs(phasor), plain).tolist()
-        angle = (np.angle(phasor) / self._angle_gain[chosen]).tolist()
-        return {
-            self.ids[meter]: (value[k], angle[k]) if is_phasor[k] else value[k]
-            for k, meter in enumerate(chosen.tolist())
-        }
+        phasor = (z[first] + 1j * z[first + is_phasor]) * np.exp(-1j * offset) / gain
+        plain = (z[first] - offset) / np.where(self._is_im[chosen], abs(gain), gain)
+        angle = np.where(is_phasor, np.angle(phasor) / self._angle_gain[chosen], np.nan)
+        return np.column_stack([np.where(is_phasor, abs(phasor), plain), angle])
+
+    @cached_property
+    def polarity(self) -> Floats:
+        """For each meter, -1 if it reads the other way round, and else 1."""
+        return np.where(self._is_im, 1.0, np.sign(self._gain))
 
     @cached_property
     def _largest(self) -> Floats:

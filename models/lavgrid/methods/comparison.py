@@ -6,14 +6,14 @@ from typing import TypeAlias
 import numpy as np
 
 from lavgrid.leverage.margins import Progress
-from lavgrid.leverage.weighted_jacobian import Rows
+from lavgrid.leverage.weighted_jacobian import WeightedJacobian
 from lavgrid.measurement.ac import AcModel
 from lavgrid.methods.dispatch import METHODS, apply
 from lavgrid.methods.input_matrix import Hopeless, Source, Subject
 from lavgrid.methods.partition import Subsystems
 from lavgrid.methods.reports import Comparison, Trial
 from lavgrid.numerics.arrays import Floats
-from lavgrid.observability.observed_system import View
+from lavgrid.observability.observed_system import ObservedSystem
 from lavgrid.results import Configuration
 from lavgrid.solvers.lav import fit_lav
 from lavgrid.solvers.linprog import solve_linprog
@@ -59,7 +59,7 @@ def compare_methods(
         except Hopeless as error:
             refused[method] = str(error)
 
-    respond = _of_network(subject.view) if subject.view else _of_matrix(subject.rows)
+    respond = _of_network(subject.system) if subject.system else _of_matrix(subject.rows)
     trials = []
     for meter in range(len(subject.ids)):
         trials.append(_trial(subject, meter, respond))
@@ -79,7 +79,9 @@ def _trial(subject: Subject, meter: int, respond: _Response) -> Trial:
     return Trial(name, True, lighter is not None and lighter <= BIASED_SHARE, followed)
 
 
-def _followed(rows: Rows, meter: int, factor: float, respond: _Response) -> float | None:
+def _followed(
+    rows: WeightedJacobian, meter: int, factor: float, respond: _Response
+) -> float | None:
     factors = np.where(rows.row_meter == meter, factor, 1.0)
     own, worst = np.flatnonzero(rows.row_meter == meter), 0.0
     for direction in _DIRECTIONS[len(own)]:
@@ -91,7 +93,7 @@ def _followed(rows: Rows, meter: int, factor: float, respond: _Response) -> floa
     return worst
 
 
-def _of_matrix(rows: Rows) -> _Response:
+def _of_matrix(rows: WeightedJacobian) -> _Response:
     free = np.ones(rows.matrix.shape[1], bool)
     matrix = rows.matrix / rows.lengths.max(initial=np.finfo(float).tiny)
 
@@ -102,15 +104,15 @@ def _of_matrix(rows: Rows) -> _Response:
     return respond
 
 
-def _of_network(view: View) -> _Response:
+def _of_network(system: ObservedSystem) -> _Response:
     """The AC model is tried at the file's power flow. To a linear one, all states are alike."""
-    model, meters = view.model, view.model.meters
+    model, meters = system.model, system.model.meters
     truth = model.loaded_start() if isinstance(model, AcModel) else model.flat_start()
     readings, sigma = model.predict(truth), meters.sigma[meters.row_meter]
     per_sigma = 1 / np.where(sigma > 0, sigma, np.inf)
 
     def respond(errors: Floats, factors: Floats) -> Floats | None:
-        problem = Problem(model, readings + errors * sigma, view.weights * factors, view.free)
+        problem = Problem(model, readings + errors * sigma, system.weights * factors, system.free)
         fit = fit_lav(problem, truth)
         moved: Floats = model.residual(readings, fit.state) * per_sigma
         return moved if fit.converged else None

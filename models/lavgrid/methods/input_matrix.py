@@ -10,13 +10,13 @@ from numpy.typing import ArrayLike
 from scipy import linalg, sparse
 
 from lavgrid.errors import Fault, InputError
-from lavgrid.estimation.plan_cache import weighted_rows, why_unused
-from lavgrid.estimator import Estimator, report_of, view_of
+from lavgrid.estimation.plan_cache import weighted_jacobian, why_unused
+from lavgrid.estimator import Estimator, report_of, system_of
 from lavgrid.leverage.matrix import analyse_matrix, matrix_rows
-from lavgrid.leverage.weighted_jacobian import CRITICAL_MARGIN, LEVERAGE_MARGIN, Rows
+from lavgrid.leverage.weighted_jacobian import CRITICAL_MARGIN, LEVERAGE_MARGIN, WeightedJacobian
 from lavgrid.methods.reports import MarginRow
 from lavgrid.numerics.arrays import Floats, Indices, Mask, Matrix, digest, scale_rows
-from lavgrid.observability.observed_system import View
+from lavgrid.observability.observed_system import ObservedSystem
 from lavgrid.results import Action, Configuration, LeverageReport
 
 Source: TypeAlias = "Estimator | Matrix | ArrayLike"
@@ -32,7 +32,7 @@ class Hopeless(InputError):
 @dataclass(frozen=True, eq=False)
 class Subject:
     ids: tuple[str, ...]
-    rows: Rows
+    rows: WeightedJacobian
     """Only the columns that are solved for. A meter that takes no part has empty rows."""
     unused: dict[int, str]
     place: Indices
@@ -41,7 +41,7 @@ class Subject:
     open: tuple[str, ...]
     analyse: Callable[..., LeverageReport]
     """The exact analysis, which takes `progress`."""
-    view: View | None = None
+    system: ObservedSystem | None = None
     given: int | None = None
     """How many of the meters are the user's. Zero injections follow, and no result lists them."""
 
@@ -59,22 +59,24 @@ class Subject:
 
     @classmethod
     def _of_network(cls, estimator: Estimator, configuration: Configuration) -> "Subject":
-        view, network = view_of(estimator, configuration), estimator.network
-        meters = view.model.meters
-        ammeters = np.flatnonzero(view.active & ~view.deciding).tolist()
-        whole, free = weighted_rows(meters, view.design), np.flatnonzero(view.free)
-        matrix = sparse.csr_array(scale_rows(whole.matrix, view.deciding[whole.row_meter])[:, free])
+        system, network = system_of(estimator, configuration), estimator.network
+        meters = system.model.meters
+        ammeters = np.flatnonzero(system.active & ~system.deciding).tolist()
+        whole, free = weighted_jacobian(meters, system.jacobian), np.flatnonzero(system.free)
+        matrix = sparse.csr_array(
+            scale_rows(whole.matrix, system.deciding[whole.row_meter])[:, free]
+        )
         matrix.eliminate_zeros()
-        opened = np.flatnonzero(network.branches.in_service & ~view.model.topology.closed)
+        opened = np.flatnonzero(network.branches.in_service & ~system.model.topology.closed)
         return cls(
             meters.ids,
-            Rows(matrix, whole.row_meter, whole.exact),
-            why_unused(view) | dict.fromkeys(ammeters, "a current magnitude outvotes nobody"),
-            free // view.model.parts,
-            view.topology,
+            WeightedJacobian(matrix, whole.row_meter, whole.exact),
+            why_unused(system) | dict.fromkeys(ammeters, "a current magnitude outvotes nobody"),
+            free // system.model.parts,
+            system.fingerprint,
             tuple(network.branch_names[branch] for branch in opened),
             partial(report_of, estimator, configuration),
-            view,
+            system,
             len(estimator.meters),
         )
 

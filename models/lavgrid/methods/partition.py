@@ -16,7 +16,7 @@ from scipy.sparse.csgraph import connected_components, dijkstra
 from lavgrid.errors import Fault, raise_if_any
 from lavgrid.leverage.full_lp import whole_margins
 from lavgrid.leverage.margins import Progress
-from lavgrid.leverage.weighted_jacobian import LEVERAGE_MARGIN, Rows
+from lavgrid.leverage.weighted_jacobian import LEVERAGE_MARGIN, WeightedJacobian
 from lavgrid.methods.input_matrix import Subject
 from lavgrid.methods.reports import PartitionRow
 from lavgrid.numerics.arrays import Floats, Indices, Mask
@@ -51,14 +51,16 @@ def by_partition(
     return tuple(_row(subject, meter, margins) for meter, margins in enumerate(found))
 
 
-def _margins(rows: Rows, part: _Subsystem) -> Floats:
+def _margins(rows: WeightedJacobian, part: _Subsystem) -> Floats:
     members = np.flatnonzero(part.members)
     own = np.flatnonzero(part.members[rows.row_meter])
     matrix = rows.matrix[own]
     if not matrix.nnz:
         return np.full(part.judged.sum(), np.inf)
     matrix = sparse.csr_array(matrix[:, np.unique(matrix.indices)])
-    within = Rows(matrix, members.searchsorted(rows.row_meter[own]), rows.exact[members])
+    within = WeightedJacobian(
+        matrix, members.searchsorted(rows.row_meter[own]), rows.exact[members]
+    )
     return whole_margins(within, np.ones(len(members)), np.flatnonzero(part.judged[members]))
 
 

@@ -15,7 +15,7 @@ EXACT_WEIGHT = 30.0
 """Where weights must be finite, an exact constraint weighs this many of the best meter."""
 
 
-def finite(weights: Floats) -> Floats:
+def cap_exact_weights(weights: Floats) -> Floats:
     exact = np.isinf(weights)
     return np.where(exact, EXACT_WEIGHT * (weights[~exact].max(initial=0.0) or 1.0), weights)
 
@@ -24,7 +24,7 @@ class Gain:
     """G = (W H)'(W H) on the free columns, factored. All other columns are held at zero."""
 
     def __init__(self, matrix: Matrix, weights: Floats, free: Mask, ridge: float = RIDGE) -> None:
-        weighted = scale_rows(matrix, finite(weights))
+        weighted = scale_rows(matrix, cap_exact_weights(weights))
         norms = np.sqrt(np.bincount(weighted.indices, weighted.data**2, len(free)))
         self._scale = free / np.where(norms > 0, norms, RIDGE)
         weighted.data *= self._scale[weighted.indices]

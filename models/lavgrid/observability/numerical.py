@@ -18,7 +18,7 @@ SCREEN_RIDGE = 1e-13
 """The smallest ridge that the normal equations resolve; see `_plainly_full_rank`."""
 
 
-def observe(
+def unobservable_states(
     design: Matrix, pattern: Matrix, rows: Mask, free: Mask, given_up: Mask | None = None
 ) -> Mask:
     """The free columns that these rows do not determine, with those already given up.

@@ -9,7 +9,7 @@ from lavgrid.measurement.ac import AcModel
 from lavgrid.measurement.base import MeasurementModel
 from lavgrid.numerics.arrays import Floats, Mask, Matrix, digest, pattern
 from lavgrid.numerics.gain import Gain
-from lavgrid.observability.numerical import observe
+from lavgrid.observability.numerical import unobservable_states
 
 USELESS_STANDARD_ERROR = 0.3
 """In per unit or radians. A voltage known no better than this is observable only on paper:
@@ -33,27 +33,29 @@ def fingerprint(model: MeasurementModel, reporting: Mask) -> str:
 
 
 @dataclass(frozen=True, eq=False)
-class View:
+class ObservedSystem:
     model: MeasurementModel
-    topology: str
+    fingerprint: str
     reporting: Mask
-    design: Matrix
+    jacobian: Matrix
     active: Mask
     """The meters that take part: they report, are usable, and look at nothing unobservable."""
     free: Mask
     """The columns that are solved for."""
-    hidden: Mask
+    unobservable_states: Mask
     """The columns that no reading determines."""
 
     @classmethod
-    def of(cls, model: MeasurementModel, reporting: Mask) -> "View":
-        view = cls._without(model, reporting, None)
-        while (ambiguous := view._ambiguous()).any():
-            view = cls._without(model, reporting, view.hidden | ambiguous)
-        return view
+    def of(cls, model: MeasurementModel, reporting: Mask) -> "ObservedSystem":
+        system = cls._without(model, reporting, None)
+        while (ambiguous := system._ambiguous()).any():
+            system = cls._without(model, reporting, system.unobservable_states | ambiguous)
+        return system
 
     @classmethod
-    def _without(cls, model: MeasurementModel, reporting: Mask, given_up: Mask | None) -> "View":
+    def _without(
+        cls, model: MeasurementModel, reporting: Mask, given_up: Mask | None
+    ) -> "ObservedSystem":
         meters, topology = model.meters, model.topology
         present = reporting & model.usable
         design = model.design(present)
@@ -61,7 +63,7 @@ class View:
         free[model.parts * topology.node[model.references(present)]] = False
         # A current magnitude fits two flows, one in each direction: it can check but not decide.
         decisive = (present & (meters.kind != "im"))[meters.row_meter]
-        hidden = observe(design, model.pattern, decisive, free, given_up)
+        hidden = unobservable_states(design, model.pattern, decisive, free, given_up)
         blind = np.bincount(meters.row_meter, model.pattern @ hidden) > 0
         name = fingerprint(model, reporting)
         return cls(model, name, reporting, design, present & ~blind, free & ~hidden, hidden)
@@ -92,15 +94,15 @@ class View:
 
     @cached_property
     def gain(self) -> Gain:
-        return Gain(self.design, self.decisive_weights, self.free)
+        return Gain(self.jacobian, self.decisive_weights, self.free)
 
     @cached_property
-    def known(self) -> Mask:
+    def observable_buses(self) -> Mask:
         """The buses whose voltage this configuration determines."""
         topology, meters = self.model.topology, self.model.meters
         unknown = np.zeros(topology.size, bool)
         unknown[
-            np.flatnonzero(self.hidden | self._vaguer_than(USELESS_STANDARD_ERROR))
+            np.flatnonzero(self.unobservable_states | self._vaguer_than(USELESS_STANDARD_ERROR))
             // self.model.parts
         ] = True
         island = topology.island
@@ -112,8 +114,10 @@ class View:
         model = self.model
         if not isinstance(model, AcModel) or not self.free.any():
             return np.zeros_like(self.free)
-        decoupled = model.decoupled(self.design)
-        faint = observe(decoupled, pattern(decoupled), self.decisive_weights > 0, self.free)
+        decoupled = model.decoupled(self.jacobian)
+        faint = unobservable_states(
+            decoupled, pattern(decoupled), self.decisive_weights > 0, self.free
+        )
         return faint & self._vaguer_than(AMBIGUOUS_STANDARD_ERROR) if faint.any() else faint
 
     def _vaguer_than(self, standard_error: float) -> Mask:
@@ -128,5 +132,5 @@ class View:
     def _largest_probe(self) -> float:
         rng = np.random.default_rng(0)
         weights = np.where(np.isinf(self.decisive_weights), 0.0, self.decisive_weights)
-        noise = self.design.T @ (weights[:, None] * rng.standard_normal((len(weights), PROBES)))
+        noise = self.jacobian.T @ (weights[:, None] * rng.standard_normal((len(weights), PROBES)))
         return max(float(abs(self.gain.solve(draw)).max()) for draw in noise.T)

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.random import Generator
 
 from lavgrid.errors import Fault, InputError
-from lavgrid.estimator import POLICIES, Estimator, report_of, view_of
+from lavgrid.estimator import POLICIES, Estimator, report_of, system_of
 from lavgrid.grid.powerflow import solve_power_flow
 from lavgrid.leverage.margins import Progress
 from lavgrid.measurement.ac import AcModel
@@ -74,15 +74,15 @@ def study_robustness(
         raise InputError(Fault("there must be a trial or more, and a seed of 0 or more"))
     estimators = {name: Estimator(network, meters, model=model, policy=name) for name in POLICIES}
     reports = {name: report_of(each, Configuration()) for name, each in estimators.items()}
-    view = view_of(estimators["keep"], Configuration())
-    meters = view.model.meters
+    system = system_of(estimators["keep"], Configuration())
+    meters = system.model.meters
     critical = np.array([row.critical for row in reports["keep"].rows])
-    targets = np.flatnonzero(view.active & ~critical & (meters.sigma > 0))
-    if not view.known.any() or not len(targets):
+    targets = np.flatnonzero(system.active & ~critical & (meters.sigma > 0))
+    if not system.observable_buses.any() or not len(targets):
         raise InputError(Fault("these meters check none of one another: there is nothing to study"))
-    state = _true_state(view.model)
-    clean, truth = view.model.predict(state), known_voltages(view, state)
-    rivals = contenders(view, clean, reports)
+    state = _true_state(system.model)
+    clean, truth = system.model.predict(state), known_voltages(system, state)
+    rivals = contenders(system, clean, reports)
 
     sizes = [max(1, round(len(targets) * percent / 100)) for percent in BAD_PERCENTS]
     total, done = len(targets) + len(sizes) * trials + NOISE_FRAMES, count(1)
@@ -90,7 +90,7 @@ def study_robustness(
 
     def trial(errors: Floats) -> list[float]:
         rows = clean + errors * meters.sigma[meters.row_meter]
-        rows = np.where(view.model.row_kind == "im", abs(rows), rows)
+        rows = np.where(system.model.row_kind == "im", abs(rows), rows)
         if progress:
             progress(next(done), total)
         if (key := digest(rows)) not in seen:
@@ -120,10 +120,10 @@ def study_robustness(
         )
         for k, name in enumerate(rivals)
     )
-    unseen = np.flatnonzero(view.model.topology.live & ~view.known)
+    unseen = np.flatnonzero(system.model.topology.live & ~system.observable_buses)
     buses = tuple(network.buses.ids[bus] for bus in unseen)
     return Robustness(
-        view.model.name, seed, trials, len(targets), meters.names(critical), buses, scores
+        system.model.name, seed, trials, len(targets), meters.names(critical), buses, scores
     )
 
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lavgrid.numerics.arrays import Floats
-from lavgrid.numerics.gain import finite
+from lavgrid.numerics.gain import cap_exact_weights
 from lavgrid.solvers.linprog import solve_linprog
 from lavgrid.solvers.problem import Fit, Problem
 from lavgrid.solvers.projection import GainProjection, Projection
@@ -40,7 +40,7 @@ class Descent(NamedTuple):
     fallbacks: int = 0
 
 
-class Linprog:
+class HighsSolver:
     """The reference solver. Another one replaces these methods, and can fall back on them."""
 
     def descend(self, problem: Problem, weights: Floats, start: Floats) -> Descent:
@@ -56,23 +56,23 @@ class Linprog:
         """Do now what the first solve on this topology would have to."""
 
 
-LINPROG = Linprog()
+HIGHS = HighsSolver()
 
 
-def fit_lav(problem: Problem, start: Floats, solver: Linprog = LINPROG) -> Fit:
+def fit_lav(problem: Problem, start: Floats, solver: HighsSolver = HIGHS) -> Fit:
     """Minimise sum w|z - h(x)|, holding the exact constraints.
 
     An absolute-value penalty is exact: once a constraint's weight exceeds its multiplier, it
     holds with no error at all. So constraints are heavy rows, made heavier until they hold.
     """
-    exact, weights = np.isinf(problem.weights), finite(problem.weights)
+    exact, weights = np.isinf(problem.weights), cap_exact_weights(problem.weights)
     state, iterations, fallbacks = start, 0, 0
     for _ in range(PENALTY_ROUNDS):
         in_time = problem.seconds_left > 0
         descent = solver.descend(problem, weights, state) if in_time else Descent(state, False, 0)
         state = descent.state
         iterations, fallbacks = iterations + descent.steps, fallbacks + descent.fallbacks
-        residual = problem.model.residual(problem.rows, state)
+        residual = problem.model.residual(problem.z, state)
         misfit = abs(residual)
         holds = bool((misfit[exact] <= CONSTRAINT_TOLERANCE_PU).all())
         if holds or not descent.converged:
@@ -84,7 +84,7 @@ def fit_lav(problem: Problem, start: Floats, solver: Linprog = LINPROG) -> Fit:
 
 
 def _solve_once(problem: Problem, weights: Floats, state: Floats) -> tuple[Floats, bool, int]:
-    matrix, residual = problem.model.jacobian(state), problem.model.residual(problem.rows, state)
+    matrix, residual = problem.model.jacobian(state), problem.model.residual(problem.z, state)
     step = solve_linprog(matrix, residual, weights, problem.free, seconds=problem.seconds_left)
     return (state, False, 1) if step is None else (state + step, True, 1)
 
@@ -97,7 +97,7 @@ def _descend(problem: Problem, weights: Floats, state: Floats) -> tuple[Floats, 
     other for ever: the region closes in on it. A step that curvature alone has spoilt is given
     one more to recover before it is judged, or stiff branches would keep the region tiny.
     """
-    model, rows = problem.model, problem.rows
+    model, rows = problem.model, problem.z
     residual, radius = model.residual(rows, state), np.inf
     fallback: tuple[Floats, Floats, float, float] | None = None
     for iteration in range(1, MAX_ITERATIONS + 1):

@@ -18,7 +18,7 @@ def time_limit() -> float:
 @dataclass(frozen=True, eq=False)
 class Problem:
     model: MeasurementModel
-    rows: Floats
+    z: Floats
     """The readings; NaN where there is none."""
     weights: Floats
     """For each row: 0 leaves it out, and infinity makes it an exact constraint."""

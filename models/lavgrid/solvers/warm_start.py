@@ -8,7 +8,7 @@ import numpy as np
 from lavgrid.measurement.ac import AcModel
 from lavgrid.numerics.arrays import Complexes, Floats, Mask, wrap
 from lavgrid.numerics.statistics import threshold
-from lavgrid.observability.observed_system import View
+from lavgrid.observability.observed_system import ObservedSystem
 from lavgrid.solvers.problem import Fit, Problem, with_effort
 
 POSSIBLE_VM_PU = (0.1, 3.0)
@@ -23,48 +23,50 @@ USUAL_MISFIT_SHARE = 0.2
 """Nor is it usual for more than this share of the redundant rows to be that far off."""
 
 
-class Tracker:
+class WarmStart:
     """Fits each snapshot from the last good estimate, and from cold starts if that fails."""
 
     def __init__(self, fit: Callable[[Problem, Floats], Fit]) -> None:
         self._fit = fit
-        self._last: tuple[View, Floats] | None = None
+        self._last: tuple[ObservedSystem, Floats] | None = None
 
-    def fit(self, view: View, problem: Problem) -> Fit:
-        model = view.model
+    def fit(self, system: ObservedSystem, problem: Problem) -> Fit:
+        model = system.model
         if not isinstance(model, AcModel):
-            return self._fit(problem, model.turn(model.flat_start(), problem.rows))
+            return self._fit(problem, model.turn(model.flat_start(), problem.z))
 
         fits = []
         if (last := self._last) is not None:
-            fit = self._fit(problem, model.turn(carried_over(view, *last), problem.rows))
-            if _usual(view, problem, fit) and not _may_be_mirrored(view, last[0], problem, fit):
-                self._last = view, fit.state
+            fit = self._fit(problem, model.turn(initial_state(system, *last), problem.z))
+            if _usual(system, problem, fit) and not _may_be_mirrored(system, last[0], problem, fit):
+                self._last = system, fit.state
                 return fit
             fits.append(fit)
-        for fit in self._cold_attempts(model, view, problem):
+        for fit in self._cold_attempts(model, system, problem):
             fits.append(fit)
-            if _usual(view, problem, fit):
+            if _usual(system, problem, fit):
                 break
-        possible = [f for f in fits if f.converged and _within(view, f.state, POSSIBLE_VM_PU)]
+        possible = [f for f in fits if f.converged and _within(system, f.state, POSSIBLE_VM_PU)]
         if not possible:
             return with_effort(replace(fits[-1], converged=False), fits)
         # Between solutions that fit alike, to a sigma, the one that a grid can run in wins.
-        best = min(possible, key=lambda fit: fit.objective - _usual_state(view, fit.state))
-        if _usual(view, problem, best):
-            self._last = view, best.state
+        best = min(possible, key=lambda fit: fit.objective - _usual_state(system, fit.state))
+        if _usual(system, problem, best):
+            self._last = system, best.state
         return with_effort(best, fits)
 
-    def _cold_attempts(self, model: AcModel, view: View, problem: Problem) -> Iterator[Fit]:
-        if (currents := model.orienting_currents(view.active)).any():
+    def _cold_attempts(
+        self, model: AcModel, system: ObservedSystem, problem: Problem
+    ) -> Iterator[Fit]:
+        if (currents := model.orienting_currents(system.active)).any():
             yield self._from_all_sides(model, problem, currents)
-        yield self._from_cold(problem, model.turn(model.flat_start(), problem.rows))
-        yield self._from_cold(problem, model.turn(model.loaded_start(), problem.rows))
+        yield self._from_cold(problem, model.turn(model.flat_start(), problem.z))
+        yield self._from_cold(problem, model.turn(model.loaded_start(), problem.z))
 
     def _from_all_sides(self, model: AcModel, problem: Problem, currents: Mask) -> Fit:
         """Currents say little of the angle until the flows are known, and half a turn away lies
         a local minimum with those flows reversed."""
-        start, quarter = model.turn(model.loaded_start(), problem.rows), np.zeros(len(model.used))
+        start, quarter = model.turn(model.loaded_start(), problem.z), np.zeros(len(model.used))
         quarter[model.topology.island[model.meters.bus[currents]]] = np.pi / 2
         fits = [self._from_cold(problem, model.turned(start, k * quarter)) for k in range(4)]
         best = min(fits, key=lambda fit: (not fit.converged, np.round(fit.objective)))
@@ -80,13 +82,13 @@ class Tracker:
         return with_effort(second, [first, second])
 
 
-def carried_over(view: View, earlier: View, state: Floats) -> Floats:
+def initial_state(system: ObservedSystem, earlier: ObservedSystem, state: Floats) -> Floats:
     """The last state, with buses that it did not know set to the mean of their island's."""
-    if earlier is view:
+    if earlier is system:
         return state
-    model = view.model
+    model = system.model
     voltages = np.stack(earlier.model.voltages(state)[::-1], axis=1)
-    known, flat = earlier.known, model.flat_start()
+    known, flat = earlier.observable_buses, model.flat_start()
     start = flat.reshape(-1, 2)
     turn: Complexes = np.exp(1j * (voltages[:, 0] - model.topology.flat_angles))
     start[: len(known), 0] += np.angle(turn[known].sum())
@@ -94,30 +96,32 @@ def carried_over(view: View, earlier: View, state: Floats) -> Floats:
     return flat
 
 
-def _may_be_mirrored(view: View, earlier: View, problem: Problem, fit: Fit) -> bool:
+def _may_be_mirrored(
+    system: ObservedSystem, earlier: ObservedSystem, problem: Problem, fit: Fit
+) -> bool:
     """Whether currents may be holding a tracked fit in a local minimum, with some flow reversed."""
-    if not view.has_mirror_images:
+    if not system.has_mirror_images:
         return False
     weights = np.where(np.isinf(problem.weights), 0.0, problem.weights)
-    return earlier is not view or (weights * abs(fit.residual)).max() > threshold(len(weights))
+    return earlier is not system or (weights * abs(fit.residual)).max() > threshold(len(weights))
 
 
-def _usual(view: View, problem: Problem, fit: Fit) -> bool:
-    return fit.converged and _usual_state(view, fit.state) and _usual_misfit(problem, fit)
+def _usual(system: ObservedSystem, problem: Problem, fit: Fit) -> bool:
+    return fit.converged and _usual_state(system, fit.state) and _usual_misfit(problem, fit)
 
 
-def _within(view: View, state: Floats, limits: tuple[float, float]) -> bool:
-    vm = view.model.voltages(state)[0][view.known]
+def _within(system: ObservedSystem, state: Floats, limits: tuple[float, float]) -> bool:
+    vm = system.model.voltages(state)[0][system.observable_buses]
     return bool(((limits[0] <= vm) & (vm <= limits[1])).all())
 
 
-def _usual_state(view: View, state: Floats) -> bool:
-    topology = view.model.topology
+def _usual_state(system: ObservedSystem, state: Floats) -> bool:
+    topology = system.model.topology
     start, end = topology.network.branches.from_bus, topology.network.branches.to_bus
-    angle = view.model.voltages(state)[1]
+    angle = system.model.voltages(state)[1]
     across = wrap(angle[start] - angle[end] - topology.positions.shift)
-    seen = topology.closed & view.known[start] & view.known[end]
-    return _within(view, state, USUAL_VM_PU) and bool(
+    seen = topology.closed & system.observable_buses[start] & system.observable_buses[end]
+    return _within(system, state, USUAL_VM_PU) and bool(
         (abs(across[seen]) <= USUAL_BRANCH_ANGLE).all()
     )
 

@@ -5,7 +5,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from lavgrid.numerics.arrays import Floats, scale_rows
-from lavgrid.numerics.gain import finite
+from lavgrid.numerics.gain import cap_exact_weights
 from lavgrid.solvers.problem import Fit, Problem
 
 MAX_ITERATIONS = 50
@@ -36,7 +36,7 @@ class LeastSquares:
     """
 
     def __init__(self, problem: Problem, state: Floats) -> None:
-        self._problem, self._weights = problem, finite(problem.weights)
+        self._problem, self._weights = problem, cap_exact_weights(problem.weights)
         self._rows, self._columns = np.flatnonzero(problem.weights), np.flatnonzero(problem.free)
         self.measured = (problem.weights > 0) & np.isfinite(problem.weights)
         self.freedom = len(self._rows) - len(self._columns)
@@ -53,7 +53,7 @@ class LeastSquares:
 
     def misfit(self, state: Floats) -> Floats:
         """b: each row's residual at a state, in sigmas."""
-        return self._weights * self._problem.model.residual(self._problem.rows, state)
+        return self._weights * self._problem.model.residual(self._problem.z, state)
 
     def step(self, misfit: Floats) -> Floats:
         step = np.zeros(len(self._problem.free))
@@ -83,7 +83,7 @@ def fit_wls(problem: Problem, start: Floats) -> Fit:
     """Minimise sum w^2 (z - h(x))^2, holding the exact constraints."""
     state, converged, iterations = _descend(problem, start)
     exact = np.isinf(problem.weights)
-    residual = problem.model.residual(problem.rows, state)
+    residual = problem.model.residual(problem.z, state)
     misfit = abs(residual)
     holds = bool((misfit[exact] <= CONSTRAINT_TOLERANCE_PU).all())
     objective = float(problem.weights[~exact] @ misfit[~exact])

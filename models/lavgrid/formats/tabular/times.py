@@ -60,7 +60,7 @@ class Times:
     @classmethod
     def of(cls, cells: Iterable[str], zone: tzinfo, order: DateOrder | None) -> "Times":
         """`zone` is for the times that name none."""
-        orders: set[DateOrder] = set()
+        plan: set[DateOrder] = set()
         lacks_zone, counts = False, []
         for cell in set(cells):
             if parts := _written(cell):
@@ -68,11 +68,11 @@ class Times:
                 if parts["a"].isdigit() and parts["b"].isdigit() and len(parts["c"]) == 4:
                     first, second = int(parts["a"]), int(parts["b"])
                     if (first > 12) != (second > 12):
-                        orders.add("dmy" if first > 12 else "mdy")
+                        plan.add("dmy" if first > 12 else "mdy")
             elif _COUNT.fullmatch(cell):
                 counts.append(float(cell.replace(",", ".")))
         low, high = _SPREADSHEET_DAYS
-        order = order or (orders.pop() if len(orders) == 1 else None)
+        order = order or (plan.pop() if len(plan) == 1 else None)
         return cls(zone, order, lacks_zone, all(low <= count <= high for count in counts))
 
     def read(self, cell: str) -> datetime:

@@ -59,7 +59,7 @@ class Workspace:
 
     def linearise(self, residual: Floats) -> float:
         problem, layout, entries = self._problem, self._layout, self._matrix.data
-        residual[:] = self._weights * problem.model.residual(problem.rows, self._state)
+        residual[:] = self._weights * problem.model.residual(problem.z, self._state)
         entries[:] = problem.model.jacobian(self._state).data * self._weights[layout.entry_row]
         entries *= problem.free[layout.pattern.indices]
         self._products = entries[layout.first] * entries[layout.second]

@@ -15,7 +15,7 @@ import numpy as np
 from lavgrid.measurement.base import MeasurementModel
 from lavgrid.numerics.arrays import Floats, Mask
 from lavgrid.solvers.interior import portable
-from lavgrid.solvers.lav import NOISE_SIGMAS, Descent, Linprog
+from lavgrid.solvers.lav import NOISE_SIGMAS, Descent, HighsSolver
 from lavgrid.solvers.problem import Problem
 from lavgrid.solvers.projection import Projection
 
@@ -47,7 +47,7 @@ class Workspace(Protocol):
     def projection(self, problem: Problem, state: Floats) -> Projection: ...
 
 
-class Interior(Linprog):
+class InteriorPointSolver(HighsSolver):
     """Leaves to `linprog` what it cannot prove. It may be shared between threads."""
 
     def __init__(self) -> None:
@@ -108,7 +108,7 @@ def _dragged(problem: Problem, weights: Floats, start: Floats, end: Floats) -> b
     model = problem.model
     if (near := _jumped(model, start, end)) is None:
         return False
-    before, after = (weights * abs(model.residual(problem.rows, x)) for x in (start, end))
+    before, after = (weights * abs(model.residual(problem.z, x)) for x in (start, end))
     pulling = near & (before > GROSS_SIGMAS) & (before - after > NOISE_SIGMAS)
     return len(np.unique(model.meters.row_meter[pulling])) == 1
 
@@ -139,15 +139,15 @@ def _without_jumping(
     sought with those errors cut down, and holds if each keeps its sign.
     """
     model, steps = problem.model, 0
-    residual = model.residual(problem.rows, start)
+    residual = model.residual(problem.z, start)
     sigmas = weights * residual
     gross = abs(sigmas) > GROSS_SIGMAS
     for _ in range(CUTTING_ROUNDS):
         if not 0 < gross.sum() <= FEW_SHARE * np.count_nonzero(weights):
             break
-        rows = problem.rows.copy()
+        rows = problem.z.copy()
         rows[gross] -= residual[gross] * (1 - GROSS_SIGMAS / abs(sigmas[gross]))
-        state, proven, more = workspace.minimise(replace(problem, rows=rows), weights, start)
+        state, proven, more = workspace.minimise(replace(problem, z=rows), weights, start)
         steps += more
         if not proven or not np.isfinite(state).all():
             break
@@ -164,7 +164,7 @@ def _strayed(problem: Problem, weights: Floats, start: Floats, end: Floats) -> b
     model = problem.model
     if not model.has_ammeters:
         return False
-    before, after = (abs(model.residual(problem.rows, state)) for state in (start, end))
+    before, after = (abs(model.residual(problem.z, state)) for state in (start, end))
     return bool(weights @ (after - before) > STRAYED_SIGMAS)
 
 

@@ -10,7 +10,7 @@ from pypower import api as pypower
 from lavgrid import Estimator, Meter, Meters, Snapshot, read_meters, read_network
 from lavgrid.advice import advise, gather_candidates
 from lavgrid.advice.evaluation import Trials
-from lavgrid.advice.observability import restore_sight
+from lavgrid.advice.observability import restore_observability
 from lavgrid.formats.meters import write_meters
 from lavgrid.grid.topology import Topology
 from lavgrid.measurement.ac import AcModel
@@ -127,5 +127,5 @@ def test_buses_that_full_rank_leaves_too_faint_are_observed_too():
     thinned = [m for k, m in enumerate(place_meters(network, share=0.6)) if k % 5 != 3]
     meters = Meters(network, [m for m in thinned if not {m.bus, m.to_bus} & hole])
     trials = Trials(meters, gather_candidates(meters), "auto", "keep")
-    assert not trials.view([]).known.all()
-    assert trials.view(restore_sight(trials, [], 30)).known.all()
+    assert not trials.system([]).observable_buses.all()
+    assert trials.system(restore_observability(trials, [], 30)).observable_buses.all()

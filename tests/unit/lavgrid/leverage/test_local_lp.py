@@ -10,7 +10,7 @@ from lavgrid import Configuration, Estimator, Switching, Tap
 from lavgrid.leverage import analysis
 from lavgrid.leverage.full_lp import whole_margins
 from lavgrid.leverage.margins import Margins
-from lavgrid.leverage.weighted_jacobian import Rows
+from lavgrid.leverage.weighted_jacobian import WeightedJacobian
 from lavgrid.methods import check_certificate, prove
 from lavgrid.simulation import place_meters
 from support import textbook
@@ -36,7 +36,9 @@ def ring_matrix(rng):
 def test_verdicts_and_certificates_on_random_matrices_with_exact_rows(seed):
     rng = np.random.default_rng(seed)
     matrix, exact = ring_matrix(rng), list(range(seed % 3))
-    rows = replace(Rows.plain(sparse.csr_array(matrix)), exact=np.arange(26) < len(exact))
+    rows = replace(
+        WeightedJacobian.plain(sparse.csr_array(matrix)), exact=np.arange(26) < len(exact)
+    )
     margins = Margins(rows)
     for weights in (np.ones(26), rng.choice([0, 0.3, 1, 1], 26)):
         grades, kept = margins.grade(weights), [row for row in exact if weights[row]]
@@ -62,7 +64,7 @@ def test_the_set_is_that_of_one_whole_program_a_row(name, placement, model):
     estimator = Estimator(network, meters, model=model, policy="keep")
     report, proof = estimator.analyse(), prove(estimator)
     whole = whole_margins(
-        Rows(proof.matrix, meters.row_meter, meters.sigma == 0),
+        WeightedJacobian(proof.matrix, meters.row_meter, meters.sigma == 0),
         np.ones(len(meters)),
         np.arange(len(meters)),
     )

@@ -66,7 +66,7 @@ class Workspace:
         model, system = problem.model, self._system
         # A linear model is solved for the step, in which offsets and wrapped angles have no part.
         origin = start * model.linear
-        readings = model.residual(problem.rows, start) if model.linear else problem.rows
+        readings = model.residual(problem.z, start) if model.linear else problem.z
         np.take(np.where(weights > 0, readings, 0.0), self._layout.rows, out=system.readings)
         self._load(problem, weights, start - origin)
         task = _MINIMISE_LINEAR if model.linear else _MINIMISE

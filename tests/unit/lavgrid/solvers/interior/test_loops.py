@@ -31,7 +31,7 @@ def test_the_projection_is_that_of_dense_least_squares(problem, loops):
     dense = a @ np.linalg.pinv(a)
     sigmas = rng.standard_normal(len(a))
     vectors = rng.standard_normal((20, len(a))) * (rng.random((20, len(a))) < 0.01)
-    with solver.Interior().projection(problem, state) as projection:
+    with solver.InteriorPointSolver().projection(problem, state) as projection:
         assert projection.fitted(sigmas) == pytest.approx(dense @ sigmas, abs=1e-9)
         explained = projection.explained(sparse.csr_array(vectors))
     assert explained == pytest.approx(np.diag(vectors @ dense @ vectors.T), abs=1e-9)

@@ -12,9 +12,9 @@ from lavgrid import Estimator, Snapshot
 from lavgrid.grid.topology import Topology
 from lavgrid.measurement.ac import AcModel
 from lavgrid.measurement.linear import LinearModel
-from lavgrid.observability.observed_system import View
+from lavgrid.observability.observed_system import ObservedSystem
 from lavgrid.simulation import Scenario, Simulator, place_meters
-from lavgrid.solvers.interior.solver import Interior
+from lavgrid.solvers.interior.solver import InteriorPointSolver
 from lavgrid.solvers.lav import fit_lav
 from lavgrid.solvers.problem import Problem
 from support.field import SIGMA, field, matpower_network, reference_case
@@ -57,7 +57,7 @@ def test_random_programs_reach_the_textbook_primals_objective(seed, loops):
     readings = matrix @ truth + noise * ~exact
     problem = Problem(AnyMatrix(matrix), readings, weights, np.ones(columns, bool))
 
-    fit = fit_lav(problem, np.zeros(columns), Interior())
+    fit = fit_lav(problem, np.zeros(columns), InteriorPointSolver())
 
     w = weights[~exact]
     _, least = least_absolute(
@@ -151,9 +151,9 @@ def test_linprog_cannot_improve_on_an_ac_estimate_of_a_thinly_metered_grid(loops
     """Here optima lie between vertices, and the two solvers may find different local ones."""
     meters = place_meters(matpower_network("case30"), share=0.6)
     model = AcModel(Topology(meters.network), meters)
-    view, solver = View.of(model, np.ones(len(meters), bool)), Interior()
+    system, solver = ObservedSystem.of(model, np.ones(len(meters), bool)), InteriorPointSolver()
     for frame in islice(Simulator(meters, Scenario(gross_share=0.01)), 20):
-        problem = Problem(model, meters.rows(frame.snapshot), view.weights, view.free)
+        problem = Problem(model, meters.rows(frame.snapshot), system.weights, system.free)
         fit = fit_lav(problem, model.flat_start(), solver)
         assert (fit.converged, fit.fallbacks) == (True, 0)
         polished = fit_lav(problem, fit.state)

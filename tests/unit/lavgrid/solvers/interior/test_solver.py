@@ -61,13 +61,13 @@ def test_spoilt_factors_prove_nothing(monkeypatch):
 @pytest.mark.parametrize("model", ["ac", "pmu"])
 def test_a_state_that_is_not_a_number_proves_nothing_in_the_compiled_loops(model):
     truth = truth_of(load(), model)
-    view, rows, _ = estimator_of(load(), truth, model)._read(truth.snapshot())
-    start = view.model.flat_start()
+    system, rows, _ = estimator_of(load(), truth, model)._read(truth.snapshot())
+    start = system.model.flat_start()
     start[5] = np.nan
-    buffers = workspace.Workspace(workspace.Layout(view.model))
-    problem = fit.Problem(view.model, rows, view.weights, view.free)
-    assert not buffers.minimise(problem, view.weights, start)[1]
-    assert buffers.minimise(problem, view.weights, view.model.flat_start())[1]
+    buffers = workspace.Workspace(workspace.Layout(system.model))
+    problem = fit.Problem(system.model, rows, system.weights, system.free)
+    assert not buffers.minimise(problem, system.weights, start)[1]
+    assert buffers.minimise(problem, system.weights, system.model.flat_start())[1]
 
 
 @pytest.mark.parametrize("model", ["ac", "pmu"])
@@ -80,7 +80,7 @@ def test_a_solver_that_raises_or_returns_nonsense_gives_no_numbers(model, monkey
 
 
 def test_an_estimate_that_cannot_be_checked_is_not_reported(monkeypatch):
-    monkeypatch.setattr(solver.Interior, "projection", lambda *_: 1 / 0)
+    monkeypatch.setattr(solver.InteriorPointSolver, "projection", lambda *_: 1 / 0)
     truth = truth_of(load())
     estimator = estimator_of(load(), truth, solver="interior")
     assert_no_numbers(estimator.estimate(truth.snapshot({"p2-3": 20}), wait=False).estimate)
