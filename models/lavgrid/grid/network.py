@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from lavgrid.errors import Fault, InputError
+from lavgrid.grid.limits import Limits
 from lavgrid.numerics.arrays import Complexes, Floats, Indices, Mask, digest
 
 
@@ -82,6 +83,13 @@ class Network:
     buses: Buses
     branches: Branches
     generators: Generators
+    file_limits: Limits | None = None
+    """The limits that the file gives, if any. Read `limits`, which is never None."""
+
+    @cached_property
+    def limits(self) -> Limits:
+        """The voltage limits and branch ratings: the file's, or else the usual ones."""
+        return self.file_limits or Limits.usual(len(self.buses), len(self.branches))
 
     def find_bus(self, name: str | int, field: str = "bus") -> int:
         """The index of a bus. `field` says, in an error, where the name was given."""

@@ -9,7 +9,6 @@ import pytest
 from pypower import api as pypower
 
 from lavgrid import Switching, Tap, compute_flows, read_network
-from lavgrid.formats.networks.matpower.limits import read_limits
 from support.pypower_cases import branches, network_of
 
 QUIET = pypower.ppoption(VERBOSE=0, OUT_ALL=0, PF_TOL=1e-11)
@@ -85,13 +84,12 @@ def test_voltages_do_not_tell_a_couplers_flow():
     assert unknown(network.buses.ids, flows.q_injected_mvar) == {"9", "10"}
 
 
-def test_limits_are_the_files_or_else_the_usual(tmp_path):
+def test_limits_are_the_files_or_else_the_usual():
     path, case = Path(matpower.path_matpower, "data", "case30.m"), pypower.case30()
-    limits = read_limits(path, network := read_network(path))
+    limits = read_network(path).limits
     np.testing.assert_array_equal([limits.vm_max_pu, limits.vm_min_pu], case["bus"][:, 11:13].T)
     np.testing.assert_array_equal(limits.rating_mva, case["branch"][:, 5])
-    for other in (tmp_path / "gone.m", "ieee14"):
-        limits = read_limits(other, network)
-        assert ({*limits.vm_min_pu}, {*limits.vm_max_pu}) == ({0.9}, {1.1})
-        assert np.isnan(limits.rating_mva).all()
-    assert np.isnan(read_limits("ieee14", read_network("ieee14")).rating_mva).all()
+    limits = network_of(case).limits
+    assert ({*limits.vm_min_pu}, {*limits.vm_max_pu}) == ({0.9}, {1.1})
+    assert np.isnan(limits.rating_mva).all()
+    assert np.isnan(read_network("ieee14").limits.rating_mva).all()

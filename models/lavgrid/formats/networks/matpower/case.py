@@ -6,7 +6,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from lavgrid.errors import Fault, raise_if_any
-from lavgrid.formats.networks.matpower.tables import BUS_TYPES, Case, read_case
+from lavgrid.formats.networks.matpower.tables import BUS_TYPES, COLUMNS, Case, read_case
+from lavgrid.grid.limits import USUAL_VM_PU, Limits
 from lavgrid.grid.network import Branches, Buses, Generators, Network
 from lavgrid.numerics.arrays import Complexes, Floats, Indices
 
@@ -15,13 +16,23 @@ logger = logging.getLogger(__name__)
 
 def parse_matpower(source: str) -> Network:
     """The network in the text of a case file. Raises InputError with all its faults."""
-    return network_of(read_case(source))
+    case = read_case(source)
+    return network_of(case, _limits(case))
 
 
-def network_of(case: Case) -> Network:
+def network_of(case: Case, limits: Limits | None = None) -> Network:
     raise_if_any(sorted(_faults(case), key=lambda fault: fault.line or 0))
     buses = _buses(case)
-    return Network(case.base_mva, buses, _branches(case, buses), _generators(case, buses))
+    return Network(case.base_mva, buses, _branches(case, buses), _generators(case, buses), limits)
+
+
+def _limits(case: Case) -> Limits:
+    low, high = USUAL_VM_PU
+    vmin, vmax = (case.bus.optional(COLUMNS["bus"][name]) for name in ("VMIN", "VMAX"))
+    given = (vmin >= 0) & (vmin < vmax) & (vmax < np.inf)
+    rating = case.branch.optional(COLUMNS["branch"]["RATE_A"])
+    rating = np.where((rating > 0) & (rating < np.inf), rating, np.nan)
+    return Limits(np.where(given, vmin, low), np.where(given, vmax, high), rating)
 
 
 def _buses(case: Case) -> Buses:

@@ -16,7 +16,7 @@ def _numbered(names: str, first: int = 1) -> dict[str, int]:
 
 
 BUS_TYPES = _numbered("PQ PV REF NONE")
-_COLUMNS = {
+COLUMNS = {
     "bus": _numbered("BUS_I BUS_TYPE PD QD GS BS BUS_AREA VM VA BASE_KV ZONE VMAX VMIN")
     | _numbered("LAM_P LAM_Q MU_VMAX MU_VMIN", 14),
     "gen": _numbered("GEN_BUS PG QG QMAX QMIN VG MBASE GEN_STATUS PMAX PMIN")
@@ -70,6 +70,14 @@ class Table:
     def __getitem__(self, column: str) -> Floats:
         return self.columns[column]
 
+    def optional(self, number: int) -> Floats:
+        """The column of this number, from 1, unchecked. All NaN if the table is too narrow."""
+        count = len(next(iter(self.columns.values())))
+        matrix = self.workspace.matrix(self.variable)
+        if matrix is None or not count or matrix.shape[1] < number:
+            return np.full(count, np.nan)
+        return matrix[:, number - 1]
+
     def faults(self, wrong: Mask, column: str, cause: str) -> Iterator[Fault]:
         """A fault for each wrong row. The cell's value stands for {} in `cause`."""
         for row in np.flatnonzero(wrong).tolist():
@@ -90,8 +98,8 @@ class Case:
 
 
 def read_case(source: str) -> Case:
-    functions = {"idx_bus": BUS_TYPES | _COLUMNS["bus"], "idx_gen": _COLUMNS["gen"]}
-    workspace = Workspace(source, functions | {"idx_brch": _COLUMNS["branch"]})
+    functions = {"idx_bus": BUS_TYPES | COLUMNS["bus"], "idx_gen": COLUMNS["gen"]}
+    workspace = Workspace(source, functions | {"idx_brch": COLUMNS["branch"]})
     # Version 1 of the format returns its tables one by one; version 2 returns a struct.
     outputs = workspace.outputs or ["mpc"]
     prefix = f"{outputs[0]}." if len(outputs) == 1 else ""
@@ -129,7 +137,7 @@ def _table(workspace: Variables, variable: str, name: str) -> Table:
     matrix = workspace.matrix(variable)
     if matrix is None and name != "dcline":
         raise InputError(Fault("the table is missing", variable))
-    places = {column: _COLUMNS[name][column] for column in _USED[name].split()}
+    places = {column: COLUMNS[name][column] for column in _USED[name].split()}
     width = max(places.values())
     if matrix is None or not matrix.size:
         matrix = np.empty((0, width))
