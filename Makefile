@@ -36,10 +36,10 @@ faults: $(VENV)/.dev
 	PYTHONPATH=tests $(BIN)/python benchmarks/faults.py
 	PYTHONPATH=tests $(BIN)/python benchmarks/soak.py
 
-# Writes the messages' schemas, and adds new names, flags and metrics to those that are promised.
+# Writes the messages' schemas, and records new names, options and metrics in added.txt.
 contract: $(VENV)/.dev
 	$(BIN)/python tests/support/schemas.py
-	$(BIN)/python tests/support/surface.py
+	PYTHONPATH=tests $(BIN)/python -m support.surface
 
 # Moves every pin to the newest release. Run it with the oldest Python that is supported.
 constraints:

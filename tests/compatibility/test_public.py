@@ -1,9 +1,16 @@
-"""Programs keep working: a line may be added to public.txt, and never taken out."""
+"""Programs keep working: every line of public.txt and added.txt still holds."""
 
 from support import surface
+from support.surface.promises import Promises
+
+RELEASED = (2540, "e0450a760f9797a4ec908bd32d52434cd7178dede85dddead392ce6307ede5d0")
+"""The count and digest of public.txt. They change only when a release moves added.txt into it."""
 
 
-def test_the_public_names_flags_and_metrics_are_those_promised():
-    today, promised = surface.today(), surface.promised()
-    assert sorted(promised - today) == [], "these were released, and must stay"
-    assert sorted(today - promised) == [], "if these are to stay for good, run `make contract`"
+def test_the_released_lines_are_untouched():
+    assert Promises().seal == RELEASED, "restore public.txt: `make contract` writes to added.txt"
+
+
+def test_all_that_was_promised_still_holds():
+    broken = Promises().broken(surface.today())
+    assert not broken, "\n".join(["these were promised, and must stay:", *broken])
