@@ -16,8 +16,8 @@ from lavgrid import Switching, Tap, read_meters, read_network, read_snapshots
 from lavstream.feeds.c37118.mapping import Breaker, ChannelMap, read_map
 from lavstream.feeds.scada.assembler import Assembler, Rules
 from lavstream.feeds.scada.checkpoint import read_checkpoint
-from lavstream.feeds.scada.point_map import Point, read_points
-from lavstream.feeds.scada.point_updates import Reports
+from lavstream.feeds.scada.point_map import MappedPoint, read_points
+from lavstream.feeds.scada.point_updates import PointUpdates
 from lavstream.monitor.diagram.coordinates import read_coordinates
 from lavstream.settings import read_settings
 from support import schemas
@@ -74,10 +74,10 @@ def test_the_feeds_maps_readings_and_state():
         {"2-4": (Breaker("NORTH.CB1", "4", closed_when=False),)},
     )
     points = read_points(V1 / "points.csv")
-    assert points["1.2001"] == Point("breaker", "2-4", "4", scale=-1)
+    assert points["1.2001"] == MappedPoint("breaker", "2-4", "4", scale=-1)
     assembler, now = Assembler(points, Rules(1, 60, 0)), 1767614400
     for report in stored("readings"):
-        assert Reports(assembler, "north").apply(report, now, now) == "taken"
+        assert PointUpdates(assembler, "north").apply(report, now, now) == "taken"
     snapshot = assembler.snapshot(now)
     assert snapshot.values == {"P12": pytest.approx(156.9)}
     assert snapshot.switching == Switching(open_ends={"2-4": "4"}, taps={"4-7": Tap(0.95)})

@@ -1,4 +1,4 @@
-"""Feeds under test: within this process, or as the processes that users start."""
+"""Helpers that run a feed, in the test's process or as a subprocess, and read its metrics."""
 
 import asyncio
 import socket
@@ -23,7 +23,7 @@ def refusing_address():
 
 
 def new_feed(broker="127.0.0.1:0", prefix="lavstream", **settings):
-    """It prints, unless told otherwise."""
+    """A feed that prints its snapshots, unless the settings say otherwise."""
     defaults = {"printing": True, "timeout_seconds": PATIENCE_SECONDS}
     return Feed(FeedSettings(Cluster(broker, prefix), **defaults | settings))
 

@@ -9,7 +9,7 @@ import math
 import struct
 from contextlib import asynccontextmanager
 
-from lavstream.feeds.c37118.frames import Kind
+from lavstream.feeds.c37118.frames import FrameKind
 from lavstream.feeds.c37118.session import Session
 
 IDCODE = 7
@@ -82,12 +82,12 @@ def data(tick, *blocks, **header):
 class Listener:
     """A session, and all that has come of it."""
 
-    def __init__(self, *received, idcode=IDCODE, wanted=Kind.CONFIGURATION_2):
+    def __init__(self, *received, idcode=IDCODE, wanted=FrameKind.CONFIGURATION_2):
         self.samples, self.losses, self.reasons = [], [], []
         self.session = Session(idcode, wanted, self._lose)
-        self.hear(*received)
+        self.receive(*received)
 
-    def hear(self, *received):
+    def receive(self, *received):
         for piece in received:
             self.samples += self.session.receive(piece)
 
@@ -105,7 +105,7 @@ class Device(asyncio.Protocol, asyncio.DatagramProtocol):
 
     def __init__(self, replies):
         self._replies = {command: iter(each) for command, each in replies.items()}
-        self.commands, self.link, self._peer = [], None, None
+        self.commands, self.connection, self._peer = [], None, None
 
     @asynccontextmanager
     async def serving(self, transport="tcp"):
@@ -121,11 +121,11 @@ class Device(asyncio.Protocol, asyncio.DatagramProtocol):
             yield f"{transport}://127.0.0.1:{port}"
         finally:
             door.close()
-            if self.link:
-                self.link.close()
+            if self.connection:
+                self.connection.close()
 
     def connection_made(self, transport):
-        self.link = transport
+        self.connection = transport
 
     def datagram_received(self, received, peer):
         self._peer = peer
@@ -142,8 +142,8 @@ class Device(asyncio.Protocol, asyncio.DatagramProtocol):
         """None hangs up."""
         for piece in pieces:
             if piece is None:
-                self.link.close()
+                self.connection.close()
             elif self._peer:
-                self.link.sendto(piece, self._peer)
+                self.connection.sendto(piece, self._peer)
             else:
-                self.link.write(piece)
+                self.connection.write(piece)

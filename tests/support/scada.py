@@ -1,7 +1,6 @@
-"""A real feed process seen from outside, and an outstation that shares no code with ours."""
+"""A feed subprocess for SCADA tests, and an IEC 104 outstation from an independent library."""
 
 import json
-import socket
 import subprocess
 import sys
 import tempfile
@@ -9,6 +8,7 @@ from pathlib import Path
 
 import c104
 
+from support.brokers import free_port
 from support.workers import Worker, clean_environment
 
 
@@ -54,8 +54,7 @@ class Outstation:
     """c104's server on loopback."""
 
     def __init__(self):
-        with socket.create_server(("127.0.0.1", 0)) as probe:
-            port = probe.getsockname()[1]
+        port = free_port()
         self.address = f"127.0.0.1:{port}"
         self.server = c104.Server(ip="127.0.0.1", port=port, tick_rate_ms=50)
 

@@ -1,1 +1,1 @@
-"""Feeds: from what devices and files say, to snapshots on Kafka or standard output."""
+"""Feeds: programs that turn PMU, SCADA and file data into snapshots, for Kafka or stdout."""

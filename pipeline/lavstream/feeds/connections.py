@@ -1,4 +1,4 @@
-"""Connections to a feed's sources: kept up with backoff, and ended when they fall silent."""
+"""Reconnection to a feed's sources, with exponential backoff and an idle timeout."""
 
 import asyncio
 import logging
@@ -13,15 +13,15 @@ log = logging.getLogger(__name__)
 
 FIRST_PAUSE_SECONDS = 0.25
 LONGEST_PAUSE_SECONDS = 10.0
-"""A source that is back is heard this soon, and one that is down is not flooded."""
+"""Short enough to notice soon that a source is back, long enough not to flood one that is down."""
 
 
-class LinkError(ConnectionError):
-    """A source said something after which only a new connection can help."""
+class SourceError(ConnectionError):
+    """A source is in a state that only reconnecting can clear."""
 
 
 class Backoff:
-    """Pauses that double. They vary a little, so that feeds which failed together spread out."""
+    """Exponential backoff, with jitter so that feeds which failed together retry apart."""
 
     def __init__(self) -> None:
         self.reset()
@@ -34,67 +34,81 @@ class Backoff:
         await asyncio.sleep(seconds * random.uniform(0.75, 1.0))
 
 
-Heard = Callable[[], None]
-Session = Callable[[Heard], Awaitable[None]]
+OnData = Callable[[], None]
+"""Called whenever a source delivers data. It restarts the idle timeout."""
+ReadSource = Callable[[OnData], Awaitable[None]]
 """Connects to a source and reads from it, calling its argument whenever data comes."""
 
 
-class Links:
+class Connections:
+    """Keeps a feed's sources connected, and tracks their state for metrics and /readyz.
+
+    Args:
+        metrics: Where the `connected` and `reconnects` series are registered.
+        timeout_seconds: A connection that delivers no data for this long is closed.
+    """
+
     def __init__(self, metrics: FeedMetrics, timeout_seconds: float) -> None:
         self._timeout_seconds = timeout_seconds
         self._connected = metrics.gauge("connected", "1 while data comes from a source.", "source")
         self._retries = metrics.counter("reconnects", "Connections lost or refused.", "source")
-        self._troubles: dict[str, str | None] = {}
+        self._failures: dict[str, str | None] = {}
 
     @property
-    def trouble(self) -> str | None:
-        """Why no source is heard; None if one is."""
-        if not all(self._troubles.values()):
+    def not_ready_reason(self) -> str | None:
+        """Why no source is delivering data, or None if at least one is."""
+        if not all(self._failures.values()):
             return None
-        return "; ".join(f"{source}: {why}" for source, why in self._troubles.items()) or None
+        return "; ".join(f"{source}: {why}" for source, why in self._failures.items()) or None
 
-    async def keep(self, source: str, session: Session) -> NoReturn:
-        """Run the session again whenever it returns, falls silent, or raises OSError or EOFError.
+    async def maintain(self, source: str, session: ReadSource) -> NoReturn:
+        """Run a session until cancelled, and restart it whenever its connection ends.
 
-        Silence cancels the session, so it closes what it opened in a `finally`.
+        A connection ends when the session returns, times out, or raises OSError or EOFError. Any
+        other exception propagates.
+
+        Args:
+            source: The source's name in logs and metric labels.
+            session: Connects and reads. The idle timeout cancels it, so it must close what it
+                opened in a `finally`.
         """
-        self._troubles[source] = "connecting"
+        self._failures[source] = "connecting"
         self._connected.labels(source)
         retries, backoff = self._retries.labels(source), Backoff()
         while True:
-            self._tell(source, await self._attempt(source, session, backoff))
+            self._set_failure(source, await self._attempt(source, session, backoff))
             retries.inc()
             await backoff.pause()
 
-    async def _attempt(self, source: str, session: Session, backoff: Backoff) -> str:
-        """Why the session ended."""
+    async def _attempt(self, source: str, session: ReadSource, backoff: Backoff) -> str:
+        """Run the session once, and return why it ended."""
         clock, seconds = asyncio.get_running_loop().time, self._timeout_seconds
         began, silence = clock(), asyncio.timeout(seconds)
 
-        def heard() -> None:
+        def on_data() -> None:
             if not silence.expired():
                 silence.reschedule(clock() + seconds)
-                self._tell(source, None)
-                # A source that speaks once and hangs up has not recovered.
+                self._set_failure(source, None)
+                # A source that sends once and disconnects has not recovered.
                 if clock() - began > FIRST_PAUSE_SECONDS:
                     backoff.reset()
 
         try:
             async with silence:
-                await session(heard)
+                await session(on_data)
         except EOFError:
             pass
         except OSError as error:
             return f"silent for {seconds:g} s" if silence.expired() else _cause(error)
         return "the connection was closed"
 
-    def _tell(self, source: str, trouble: str | None) -> None:
-        if trouble == self._troubles[source]:
+    def _set_failure(self, source: str, failure: str | None) -> None:
+        if failure == self._failures[source]:
             return
-        self._troubles[source] = trouble
-        self._connected.labels(source).set(trouble is None)
-        if trouble:
-            log.warning("%s: %s; trying again", source, trouble)
+        self._failures[source] = failure
+        self._connected.labels(source).set(failure is None)
+        if failure:
+            log.warning("%s: %s; trying again", source, failure)
         else:
             log.info("%s: receiving", source)
 

@@ -1,4 +1,4 @@
-"""A file of snapshots as a source."""
+"""A feed source that replays a file of snapshots, at the file's own pace or faster."""
 
 import asyncio
 import logging
@@ -18,14 +18,28 @@ MOST_READ_AHEAD = 64
 
 @dataclass
 class Replay:
+    """Sends stored snapshots to a feed. Faulty ones are logged, counted and skipped.
+
+    Attributes:
+        name: The file's name, for messages.
+        lines: The file's snapshots, each with its line number.
+        speed: A multiple of the file's own pace, or None for as fast as possible.
+        count: Lines read so far.
+        rejected: How many of those were faulty.
+    """
+
     name: str
     lines: Iterable[SnapshotLine]
     speed: float | None
-    """As a multiple of the file's own pace. None is flat out."""
     count: int = 0
     rejected: int = 0
 
     async def run(self, feed: Feed) -> None:
+        """Send the snapshots to `feed`, until the file ends or its frame limit is reached.
+
+        Raises:
+            InputError: The rest of the file cannot be read.
+        """
         clock = asyncio.get_running_loop().time
         unreadable = feed.metrics.counter("unreadable", "Snapshots in the file that are faulty.")
         due, previous = 0.0, None
@@ -49,7 +63,7 @@ class Replay:
 
 
 async def _in_a_thread(lines: Iterable[SnapshotLine]) -> AsyncIterator[SnapshotLine]:
-    """So that neither a large table nor a quiet pipe holds up signals, metrics or the exit."""
+    """Read in a thread, so that a large table or an idle pipe does not block the event loop."""
     loop, room = asyncio.get_running_loop(), Semaphore(MOST_READ_AHEAD)
     queue: asyncio.Queue[SnapshotLine | Exception | None] = asyncio.Queue()
 

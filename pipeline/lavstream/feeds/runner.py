@@ -1,4 +1,4 @@
-"""A feed's life: take snapshots from a source, deliver them in order, and stop cleanly."""
+"""The main loop of a feed: queue a source's snapshots, deliver them in order, stop cleanly."""
 
 import asyncio
 import logging
@@ -14,7 +14,7 @@ from typing import Any
 
 from lavgrid.measurement.snapshot import Snapshot
 from lavstream.errors import RunError
-from lavstream.feeds.connections import Backoff, Links
+from lavstream.feeds.connections import Backoff, Connections
 from lavstream.feeds.metrics import FeedMetrics
 from lavstream.feeds.sinks import KafkaOutlet, Outlet, StandardOutput, Undelivered
 from lavstream.kafka.cluster import Cluster
@@ -22,7 +22,7 @@ from lavstream.kafka.cluster import Cluster
 log = logging.getLogger(__name__)
 
 MOST_WAITING_READINGS = 1_000_000
-"""What is kept while the broker is away: about 150 MB at worst."""
+"""The queue's limit while the broker is unreachable: about 150 MB at worst."""
 
 MOST_IN_A_BATCH = 200
 
@@ -30,11 +30,23 @@ STALLED_SECONDS = 5.0
 """A feed is not ready once a delivery takes this long. Kafka's client gives up far later."""
 
 DRAIN_SECONDS = 5.0
-"""After a signal, the time that waiting snapshots get. Docker kills after 10 s."""
+"""The time allowed after a signal to deliver queued snapshots. Docker kills after 10 s."""
 
 
 @dataclass(frozen=True)
 class FeedSettings:
+    """The settings that all kinds of feed share.
+
+    Attributes:
+        cluster: The Kafka brokers and topics.
+        grid: The grid name given to live snapshots.
+        printing: Write to standard output instead of Kafka.
+        frames: Stop after this many snapshots. None sets no limit.
+        http: The host and port for /metrics, /healthz and /readyz, if any.
+        timeout_seconds: The idle timeout of sources, and how long a feed that is replaying a file
+            or stopping retries a delivery.
+    """
+
     cluster: Cluster
     grid: str = "default"
     printing: bool = False
@@ -44,24 +56,32 @@ class FeedSettings:
 
 
 class Feed:
-    """What a source is given: `emit` or `send` for its snapshots, `links` and `metrics`."""
+    """The queue between a source of snapshots and a sink.
+
+    A source calls `emit` or `send` with its snapshots, and uses `connections` and `metrics`.
+
+    Args:
+        settings: Where the snapshots go, and when to stop.
+    """
 
     def __init__(self, settings: FeedSettings) -> None:
         self.settings = settings
         self.metrics = metrics = FeedMetrics()
-        self.links = Links(metrics, settings.timeout_seconds)
+        self.connections = Connections(metrics, settings.timeout_seconds)
         outcomes = metrics.counter("snapshots", "Snapshots, by what came of them.", "outcome")
         self._sent, self._dropped = outcomes.labels("sent"), outcomes.labels("dropped")
         self._last = metrics.gauge("last_snapshot_timestamp_seconds", "When one last went out.")
         self._waiting: deque[Snapshot] = deque()
-        self._in_hand: list[Snapshot] = []
-        self._in_hand_since = 0.0
-        metrics.gauge("waiting_snapshots", "Snapshots not yet delivered.").set_function(self._due)
-        self._taken = 0
+        self._in_flight: list[Snapshot] = []
+        self._in_flight_since = 0.0
+        metrics.gauge("waiting_snapshots", "Snapshots not yet delivered.").set_function(
+            self._undelivered_count
+        )
+        self._enqueued = 0
         self._work, self._room, self._ending = asyncio.Event(), asyncio.Event(), asyncio.Event()
-        self._outlet_trouble: str | None = "connecting to the broker"
+        self._sink_failure: str | None = "connecting to the broker"
         self._may_give_up = self._overflowing = False
-        self.source_trouble: str | None = None
+        self.source_not_ready_reason: str | None = None
         """Why a source that is connected gives no snapshots, for /readyz."""
 
     def emit(self, snapshot: Snapshot) -> None:
@@ -72,54 +92,65 @@ class Feed:
             if not self._overflowing:
                 log.warning("too many snapshots wait: dropping the oldest")
             self._overflowing = True
-        self._take(replace(snapshot, grid=self.settings.grid))
+        self._enqueue(replace(snapshot, grid=self.settings.grid))
 
     async def send(self, snapshot: Snapshot) -> None:
-        """Queue a stored snapshot as it is, and wait for room. A lost broker ends such a feed."""
+        """Queue a stored snapshot unchanged, and wait while the queue is full.
+
+        After the first call, the feed fails if the broker stays unreachable for the timeout.
+        """
         self._may_give_up = True
-        self._take(snapshot)
+        self._enqueue(snapshot)
         while len(self._waiting) >= MOST_IN_A_BATCH:
             self._room.clear()
             await self._room.wait()
         await asyncio.sleep(0)
 
-    def _take(self, snapshot: Snapshot) -> None:
+    def _enqueue(self, snapshot: Snapshot) -> None:
         if self._ending.is_set():
             return
         self._waiting.append(snapshot)
         self._work.set()
-        self._taken += 1
-        if self._taken == self.settings.frames:
+        self._enqueued += 1
+        if self._enqueued == self.settings.frames:
             self._ending.set()
 
-    def _due(self) -> int:
-        return len(self._waiting) + len(self._in_hand)
+    def _undelivered_count(self) -> int:
+        return len(self._waiting) + len(self._in_flight)
 
-    def _trouble(self) -> str | None:
+    def _not_ready_reason(self) -> str | None:
         if self._ending.is_set():
             return "stopping"
-        if self._in_hand and time.monotonic() - self._in_hand_since > STALLED_SECONDS:
-            return self._outlet_trouble or "snapshots are not being taken"
-        return self._outlet_trouble or self.links.trouble or self.source_trouble
+        if self._in_flight and time.monotonic() - self._in_flight_since > STALLED_SECONDS:
+            return self._sink_failure or "snapshots are not being taken"
+        return (
+            self._sink_failure or self.connections.not_ready_reason or self.source_not_ready_reason
+        )
 
     async def run(self, source: "Source") -> None:
-        """Until the source returns, the frames are sent, or SIGTERM or SIGINT comes."""
+        """Run until the source returns, the frame limit is reached, or SIGTERM or SIGINT comes.
+
+        Args:
+            source: Called once with this feed. Its exceptions propagate.
+        Raises:
+            RunError: Snapshots could not be delivered.
+        """
         settings = self.settings
-        outlet = StandardOutput() if settings.printing else KafkaOutlet(settings.cluster)
+        sink = StandardOutput() if settings.printing else KafkaOutlet(settings.cluster)
         async with AsyncExitStack() as stack:
-            last_resort = Timer(DRAIN_SECONDS, self._abandon)
-            last_resort.daemon = True
-            stack.callback(last_resort.cancel)
+            exit_timer = Timer(DRAIN_SECONDS, self._force_exit)
+            exit_timer.daemon = True
+            stack.callback(exit_timer.cancel)
             for number in (signal.SIGTERM, signal.SIGINT):
-                asyncio.get_running_loop().add_signal_handler(number, self._stop, last_resort)
+                asyncio.get_running_loop().add_signal_handler(number, self._stop, exit_timer)
             if settings.http:
                 from lavstream.web import web_server
 
-                server = web_server(settings.http, self.metrics.registry, self._trouble)
+                server = web_server(settings.http, self.metrics.registry, self._not_ready_reason)
                 await stack.enter_async_context(server)
-            stack.push_async_callback(outlet.close)
+            stack.push_async_callback(sink.close)
             reading = asyncio.create_task(source(self))
-            delivering = asyncio.create_task(self._deliver(outlet))
+            delivering = asyncio.create_task(self._deliver(sink))
             for task in (reading, delivering):
                 task.add_done_callback(lambda _: self._ending.set())
             await self._ending.wait()
@@ -130,8 +161,8 @@ class Feed:
             if failure := next(filter(None, failures), None):
                 raise failure
 
-    async def _deliver(self, outlet: Outlet) -> None:
-        await self._insist(outlet)
+    async def _deliver(self, sink: Outlet) -> None:
+        await self._deliver_with_retries(sink)
         while self._waiting or not self._ending.is_set():
             if not self._waiting:
                 self._overflowing = False
@@ -139,47 +170,56 @@ class Feed:
                 await self._work.wait()
                 continue
             count = min(len(self._waiting), MOST_IN_A_BATCH)
-            self._in_hand = [self._waiting.popleft() for _ in range(count)]
-            self._in_hand_since = time.monotonic()
+            self._in_flight = [self._waiting.popleft() for _ in range(count)]
+            self._in_flight_since = time.monotonic()
             self._room.set()
-            await self._insist(outlet)
-            self._in_hand = []
+            await self._deliver_with_retries(sink)
+            self._in_flight = []
             self._sent.inc(count)
             self._last.set_to_current_time()
 
-    async def _insist(self, outlet: Outlet) -> None:
-        """Deliver what is in hand, at least once. Only a live feed waits for ever."""
+    async def _deliver_with_retries(self, sink: Outlet) -> None:
+        """Deliver the current batch at least once. Only a live feed retries without limit."""
         clock, backoff = asyncio.get_running_loop().time, Backoff()
         deadline = clock() + self.settings.timeout_seconds
-        while self._due() or not self._ending.is_set():
+        while self._undelivered_count() or not self._ending.is_set():
             try:
-                await outlet.deliver(self._in_hand)
+                await sink.deliver(self._in_flight)
             except Undelivered as error:
                 if (self._may_give_up or self._ending.is_set()) and clock() > deadline:
-                    raise RunError(f"{error}; {self._due()} were not delivered") from None
-                if self._outlet_trouble != str(error):
+                    raise RunError(
+                        f"{error}; {self._undelivered_count()} were not delivered"
+                    ) from None
+                if self._sink_failure != str(error):
                     log.warning("%s; trying again", error)
-                self._outlet_trouble = str(error)
+                self._sink_failure = str(error)
                 await backoff.pause()
             else:
-                self._outlet_trouble = None
+                self._sink_failure = None
                 return
 
-    def _stop(self, last_resort: Timer) -> None:
+    def _stop(self, exit_timer: Timer) -> None:
         self._ending.set()
-        if not last_resort.ident:
-            last_resort.start()
+        if not exit_timer.ident:
+            exit_timer.start()
 
-    def _abandon(self) -> None:
-        """Neither a full pipe nor a client whose broker is gone can be interrupted."""
-        if due := self._due():
-            log.error("stopped with %d snapshots not delivered", due)
-        os._exit(1 if due else 0)
+    def _force_exit(self) -> None:
+        """Exit now. A write to a full pipe or to a lost broker cannot be cancelled."""
+        if undelivered := self._undelivered_count():
+            log.error("stopped with %d snapshots not delivered", undelivered)
+        os._exit(1 if undelivered else 0)
 
 
 Source = Callable[[Feed], Coroutine[Any, Any, None]]
 
 
 def run_feed(settings: FeedSettings, source: Source) -> None:
-    """Run `source(feed)` in this process. Raises what it raises, or RunError."""
+    """Run a feed in a new event loop, and block until it ends.
+
+    Args:
+        settings: Where the snapshots go, and when to stop.
+        source: Called once with the feed. Its exceptions propagate.
+    Raises:
+        RunError: Snapshots could not be delivered.
+    """
     asyncio.run(Feed(settings).run(source))

@@ -1,4 +1,4 @@
-"""The feed on sockets, against devices that the tests play."""
+"""The C37.118 client on real sockets, against scripted devices."""
 
 import asyncio
 import json
@@ -13,11 +13,11 @@ import pytest
 from prometheus_client import generate_latest
 
 from lavstream.feeds.c37118.client import Concentrator
-from lavstream.feeds.c37118.frames import Kind
+from lavstream.feeds.c37118.frames import FrameKind
 from lavstream.feeds.c37118.mapping import Breaker, ChannelMap
 from lavstream.feeds.c37118.sources import parse_sources
 from lavstream.feeds.c37118.translation import Translator
-from support.brokers import PATIENCE_SECONDS
+from support.brokers import PATIENCE_SECONDS, free_port
 from support.commands import run_command
 from support.feed_runs import metric, new_feed, refusing_address, until
 from support.paths import ROOT
@@ -51,7 +51,7 @@ def read(capsys):
                 served = [await stack.enter_async_context(d.serving(t)) for d, t in devices.items()]
                 sources = parse_sources([*served, *listen], [IDCODE])
                 translator = Translator(mapping or ChannelMap(), len(sources))
-                reader = Concentrator(feed, sources, translator, Kind.CONFIGURATION_2, wait)
+                reader = Concentrator(feed, sources, translator, FrameKind.CONFIGURATION_2, wait)
                 running = feed.run(lambda _: reader.run())
                 await asyncio.gather(running, *([meanwhile(feed)] if meanwhile else []))
 
@@ -78,9 +78,7 @@ def test_it_asks_prints_so_many_frames_and_turns_the_data_off(read, transport):
 
 
 def test_it_listens_to_datagrams_that_come_unasked(read):
-    with socket.socket(type=socket.SOCK_DGRAM) as probe:
-        probe.bind(("127.0.0.1", 0))
-        address = probe.getsockname()
+    address = "127.0.0.1", free_port()
 
     async def send(feed):
         with socket.socket(type=socket.SOCK_DGRAM) as pmu:
@@ -126,7 +124,7 @@ def test_it_reconnects_and_reads_the_configuration_afresh(read):
 
     async def reconfigure(feed):
         await until(lambda: metric(feed, "frames_total", outcome="used"))
-        await until(lambda: not pmu.link.is_closing())
+        await until(lambda: not pmu.connection.is_closing())
         pmu.send(configuration(station("B")), data(3))
 
     feed, snapshots = read({pmu: "tcp"}, 2, meanwhile=reconfigure)
@@ -139,13 +137,15 @@ def test_a_breaker_in_unknown_state_withholds_snapshots_and_says_so(read):
     pmu = device([data(1, block(1, stat=0x8000, words=[1]))], described=described)
 
     async def recover(feed):
-        await until(lambda: feed.source_trouble == "no valid digital tells the state of 1-2")
+        await until(
+            lambda: feed.source_not_ready_reason == "no valid digital tells the state of 1-2"
+        )
         assert metric(feed, "withheld_snapshots_total") == metric(feed, "unknown_branches") == 1
         pmu.send(data(2, block(2, words=[0])))
 
     mapping = ChannelMap({}, {"1-2": (Breaker("A.CB"),)})
     feed, (snapshot,) = read({pmu: "tcp"}, 1, mapping=mapping, meanwhile=recover)
-    assert (snapshot["open"], feed.source_trouble) == (["1-2"], None)
+    assert (snapshot["open"], feed.source_not_ready_reason) == (["1-2"], None)
 
 
 @pytest.mark.parametrize(
@@ -178,7 +178,7 @@ def test_a_device_that_does_not_answer_brings_up_the_id_code(caplog):
         async with asyncio.timeout(PATIENCE_SECONDS), Device({}).serving("tcp") as address:
             sources, feed = parse_sources([address], [7]), new_feed(timeout_seconds=0.2)
             reader = Concentrator(
-                feed, sources, Translator(ChannelMap(), 1), Kind.CONFIGURATION_2, 1
+                feed, sources, Translator(ChannelMap(), 1), FrameKind.CONFIGURATION_2, 1
             )
             reading = asyncio.create_task(reader.run())
             await until(lambda: "no answer to id code 7" in caplog.text)

@@ -1,4 +1,4 @@
-"""The feed as a process, against c104's server."""
+"""`lavstream feed iec104` as a process, against c104's outstation."""
 
 import copy
 import socket
@@ -102,7 +102,7 @@ def test_a_breaker_does_not_wait_for_the_scan(rtu):
         feed.wait_for_metric("feed_points_total", 25, outcome="taken")
 
 
-def test_what_changes_unheard_is_right_after_a_lost_link_and_a_restart(rtu):
+def test_what_changes_unreported_is_right_after_a_lost_connection_and_a_restart(rtu):
     with FeedProcess(*rtu.arguments, "--scan", 0.05) as feed:
         assert "open" not in feed.next(whole)
         rtu.server.stop()

@@ -1,4 +1,4 @@
-"""The feed as a process, on a real broker."""
+"""`lavstream feed readings` as a process, on a real broker."""
 
 import json
 

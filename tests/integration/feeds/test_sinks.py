@@ -26,7 +26,7 @@ def test_a_live_feed_outlasts_a_broker_that_starts_late_and_restarts(tmp_path, c
         async def emit(*numbers):
             for number in numbers:
                 feed.emit(Snapshot({"V": 1.0}, id=number))
-                await asyncio.sleep(0.01)
+                await asyncio.sleep(0)  # Let the feed start to deliver it.
 
         await emit(0, 1)
         await until(lambda: "trying again" in caplog.text)

@@ -13,18 +13,18 @@ import pytest
 
 from lavstream.feeds.c37118.configuration import (
     Analog,
-    Configuration,
     Digital,
     Format,
     Phasor,
     Station,
+    StreamConfiguration,
 )
 from lavstream.feeds.c37118.configuration_frames import configuration_frames
-from lavstream.feeds.c37118.data import Block, Sample, data_frame
-from lavstream.feeds.c37118.frames import Command, Kind, command_frame
+from lavstream.feeds.c37118.data import Block, PmuSample, data_frame
+from lavstream.feeds.c37118.frames import Command, FrameKind, command_frame
 from support.pmus import SECOND, Listener
 
-KINDS = (Kind.CONFIGURATION_1, Kind.CONFIGURATION_2, Kind.CONFIGURATION_3)
+KINDS = (FrameKind.CONFIGURATION_1, FrameKind.CONFIGURATION_2, FrameKind.CONFIGURATION_3)
 FORMATS = [Format(*bits) for bits in itertools.product((False, True), repeat=4)]
 POLAR = [(132_000, -120), (500, 35)]
 BLOCK = Block(
@@ -37,12 +37,12 @@ def sample_of(kind, form):
     """Floats go unscaled, as is usual: Wireshark never applies the scale of frame 3 to them."""
     phasors = Phasor("V1"), Phasor("I1", True)
     if not form.float_phasors:
-        offset = 0.25 if kind is Kind.CONFIGURATION_3 else 0.0
+        offset = 0.25 if kind is FrameKind.CONFIGURATION_3 else 0.0
         phasors = Phasor("V1", False, 10.0, offset), Phasor("I1", True, 0.125)
     digitals = tuple(Digital(f"CB{bit}", bit != 3) for bit in range(16))
     first = Station("NORTH", 11, phasors, (Analog("MW"),), digitals, form, 50)
     stations = first, replace(first, name="SOUTH", idcode=12)
-    return Sample(Configuration(stations, 25), SECOND * 10**6 + 40_000, [BLOCK, BLOCK])
+    return PmuSample(StreamConfiguration(stations, 25), SECOND * 10**6 + 40_000, [BLOCK, BLOCK])
 
 
 def encoded(kind, form, idcode=7):

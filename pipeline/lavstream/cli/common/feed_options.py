@@ -1,4 +1,4 @@
-"""The options of every feed, and the settings that they make."""
+"""The command-line options that all feeds share, and their validation."""
 
 import math
 import signal
@@ -47,7 +47,21 @@ def start_feed(
     http: str | None,
     timeout: float,
 ) -> "FeedSettings":
-    """Check the shared options and start logging. Until the feed runs, a signal just ends it."""
+    """Validate the shared options, start logging, and exit on a signal until the feed runs.
+
+    Args:
+        broker: HOST:PORT of one or more brokers, separated by commas.
+        grid: The snapshots' grid.
+        prefix: The prefix of the topic names.
+        printing: Write to standard output instead of Kafka.
+        frames: Stop after this many snapshots, if given.
+        http: HOST:PORT for metrics and health checks, if given.
+        timeout: The idle timeout, in seconds.
+    Returns:
+        The settings for `run_feed`.
+    Raises:
+        InputError: An option is invalid.
+    """
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, lambda *_: sys.exit(0))
     from lavstream.feeds.runner import FeedSettings
@@ -61,6 +75,7 @@ def start_feed(
 
 
 def positive(number: float, option: str) -> float:
+    """Return `number` if it is finite and above 0, or else raise InputError naming `option`."""
     if not 0 < number < math.inf:
         raise InputError(Fault(f"{option}: {number:g} is not a number above 0"))
     return number

@@ -1,4 +1,4 @@
-"""The options of the feeds that assemble snapshots from single points."""
+"""The command-line options of the SCADA feeds, which assemble snapshots from single points."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 DEFAULT_SCAN = 2.0
 DEFAULT_MAX_AGE = 60.0
 DEFAULT_TIMEOUT = 60.0
-"""A system that reports by exception may have nothing to say for a while."""
+"""Longer than for other feeds: a system that reports by exception may be idle for a while."""
 
 MAP = Option("--map", metavar="FILE", help="What each point is, as a table.")
 SCAN = Option("--scan", metavar="SECONDS", help="The time between snapshots.")
@@ -35,6 +35,19 @@ KeepLast = Annotated[bool, KEEP_LAST]
 
 
 def make_rules(scan: float, max_age: float, settle: float | None, keep_last: bool) -> "Rules":
+    """Validate the SCADA options.
+
+    Args:
+        scan: Seconds between snapshots.
+        max_age: Seconds after which a reading expires.
+        settle: Seconds for which older readings are invalid after a breaker moves. None means one
+            scan, and 0 is allowed.
+        keep_last: Use the last valid value of an uncertain position.
+    Returns:
+        The assembler's rules.
+    Raises:
+        InputError: A time is not a finite number above 0.
+    """
     from lavstream.feeds.scada.assembler import Rules
 
     return Rules(

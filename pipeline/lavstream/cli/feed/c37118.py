@@ -38,7 +38,7 @@ def c37118(
     """Read PMUs and PDCs by IEEE C37.118, and align them by timestamp."""
     settings = shared.start_feed(broker, grid, prefix, printing, frames, http, timeout)
     from lavstream.feeds.c37118.client import Concentrator
-    from lavstream.feeds.c37118.frames import Kind
+    from lavstream.feeds.c37118.frames import FrameKind
     from lavstream.feeds.c37118.mapping import ChannelMap, read_map
     from lavstream.feeds.c37118.sources import parse_sources
     from lavstream.feeds.c37118.translation import Translator
@@ -49,5 +49,5 @@ def c37118(
         raise InputError(Fault(f"--hold-breakers: {hold_breakers:g} is not 0 or more"))
     mapping = read_map(map_file) if map_file else ChannelMap()
     translator = Translator(mapping, len(devices), hold_breakers)
-    wanted = Kind[f"CONFIGURATION_{config_frame}"]
+    wanted = FrameKind[f"CONFIGURATION_{config_frame}"]
     run_feed(settings, lambda feed: Concentrator(feed, devices, translator, wanted, wait).run())

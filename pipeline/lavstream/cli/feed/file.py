@@ -1,4 +1,4 @@
-"""`lavstream feed file`: snapshots that were stored."""
+"""`lavstream feed file`: replays a file of stored snapshots."""
 
 from itertools import chain, islice
 from typing import Annotated
@@ -45,7 +45,7 @@ def file(
         snapshots, grid, time_zone, date_order, point_map, scan, max_age
     )
     factor = None if speed is None else shared.positive(speed, "--speed")
-    # A file that cannot be read is told of before any broker is called.
+    # Read one line first, so that an unreadable file fails before a broker is contacted.
     lines = stored.lines()
     first = list(islice(lines, 1))
     replay = Replay(snapshots, chain(first, lines), factor)

@@ -2,5 +2,6 @@
 
     bytes -> frames -> session -> alignment -> translation -> snapshots
 
-Those four do no I/O; `client` joins them to sockets. `simulated` and `server` are the PMUs' side.
+Those four modules do no I/O; `client` connects them to sockets. `simulated` and `server` simulate
+the PMUs.
 """

@@ -1,10 +1,10 @@
-"""The names of a source's channels, and their values in one sample."""
+"""Channel names (STATION.CHANNEL), and how to read a channel's value from a data frame."""
 
 import cmath
 from collections.abc import Iterator
 from typing import Literal, NamedTuple, TypeAlias
 
-from lavstream.feeds.c37118.configuration import Configuration
+from lavstream.feeds.c37118.configuration import StreamConfiguration
 from lavstream.feeds.c37118.data import Block
 
 ChannelKind: TypeAlias = Literal["voltage", "current", "analog", "digital", "frequency", "rocof"]
@@ -19,7 +19,7 @@ class Channel(NamedTuple):
     in_use: bool = True
 
     def read(self, block: Block) -> complex | float | None:
-        """None where the device says that it has no value."""
+        """Return the channel's value, or None if the device marks it as absent or unused."""
         value: complex | float
         match self.kind:
             case "voltage" | "current":
@@ -35,8 +35,8 @@ class Channel(NamedTuple):
         return value if self.in_use and cmath.isfinite(value) else None
 
 
-def channels_of(configuration: Configuration) -> Iterator[Channel]:
-    """A station with no name goes by its id code, and a channel by its kind and place."""
+def channels_of(configuration: StreamConfiguration) -> Iterator[Channel]:
+    """Yield all channels. An unnamed station gets its id code, an unnamed channel a number."""
     for number, station in enumerate(configuration.stations):
         prefix = f"{station.name or station.idcode}."
         for place, phasor in enumerate(station.phasors):

@@ -1,4 +1,4 @@
-"""What a stream's data frames hold, as its configuration frames describe it."""
+"""The configuration of a C37.118 stream: its stations, channels and number formats."""
 
 import struct
 from collections.abc import Sequence
@@ -53,7 +53,7 @@ class Station:
     format: Format = Format()
     nominal_hz: int = 60
     changes: int = field(default=0, compare=False)
-    """How often the device has been configured. It has no bearing on what the data mean."""
+    """CFGCNT, the count of configuration changes. It does not affect how data are read."""
 
     @property
     def words(self) -> int:
@@ -61,7 +61,7 @@ class Station:
 
     @cached_property
     def layout(self) -> struct.Struct:
-        """Of its block in a data frame: STAT, phasors, FREQ and DFREQ, analogs, digitals."""
+        """Its block's layout in a data frame: STAT, phasors, FREQ, DFREQ, analogs, digitals."""
         form = self.format
         phasors = ("ff" if form.float_phasors else "Hh" if form.polar else "hh") * len(self.phasors)
         frequency = "ff" if form.float_frequency else "hh"
@@ -70,7 +70,9 @@ class Station:
 
 
 @dataclass(frozen=True)
-class Configuration:
+class StreamConfiguration:
+    """What a configuration frame says about the data frames of one stream."""
+
     stations: tuple[Station, ...]
     rate: int
     """Frames a second; if negative, seconds a frame."""
@@ -87,7 +89,7 @@ class Configuration:
 
 
 def pack_digitals(flags: Sequence[bool]) -> list[int]:
-    """As words, of which the last is filled with zeros."""
+    """Pack flags into 16-bit words, lowest bit first. The last word is padded with zeros."""
     return [
         sum(flag << bit for bit, flag in enumerate(flags[start : start + DIGITALS_IN_A_WORD]))
         for start in range(0, len(flags), DIGITALS_IN_A_WORD)

@@ -1,4 +1,4 @@
-"""Configuration frames 1, 2 and 3, read and written. The first two have one layout."""
+"""Decoding and encoding of configuration frames: CFG-1 and CFG-2 (one layout), and CFG-3."""
 
 import math
 import struct
@@ -8,20 +8,20 @@ from typing import Any
 from lavstream.feeds.c37118.configuration import (
     DIGITALS_IN_A_WORD,
     Analog,
-    Configuration,
     Digital,
     Format,
     Phasor,
     Station,
+    StreamConfiguration,
     pack_digitals,
 )
-from lavstream.feeds.c37118.frames import LARGEST_BODY, LOW_24_BITS, Frame, Kind, Malformed
+from lavstream.feeds.c37118.frames import LARGEST_BODY, LOW_24_BITS, FrameKind, Malformed, RawFrame
 
 NAME_BYTES = 16
 """In frames 1 and 2. In frame 3 a name gives its own length."""
 
 LARGEST_CONFIGURATION_BYTES = 16 * 2**20
-"""Frame 3 may come in fragments. This has room for a long name on all that a data frame holds."""
+"""The limit on joined CFG-3 fragments. It allows a long name for each channel of a full frame."""
 
 _UNITS_PER_VOLT = 100_000
 _ONLY_FRAGMENT, _FIRST_FRAGMENT, _LAST_FRAGMENT = 0, 1, 0xFFFF
@@ -39,9 +39,9 @@ class ConfigurationReader:
         self._joined = bytearray()
         self._next_fragment: int | None = None
 
-    def read(self, frame: Frame) -> Configuration | None:
-        """None while fragments are still to come. Raises Malformed."""
-        if frame.kind is not Kind.CONFIGURATION_3:
+    def read(self, frame: RawFrame) -> StreamConfiguration | None:
+        """Return the configuration, or None while fragments are still to come. Raises Malformed."""
+        if frame.kind is not FrameKind.CONFIGURATION_3:
             return _configuration(_Fields(frame.body, extended=False))
         number = int.from_bytes(frame.body[:2])
         expected, self._next_fragment = self._next_fragment, None
@@ -59,14 +59,14 @@ class ConfigurationReader:
 
 
 class _Fields:
-    """A body, read from front to back. `extended` is true of frame 3."""
+    """A cursor over the body of a configuration frame. `extended` is true for CFG-3."""
 
     def __init__(self, body: bytes, *, extended: bool) -> None:
         self._body, self._at, self.extended = body, 0, extended
         self._room = LARGEST_BODY
 
-    def claim(self, data_bytes: int) -> None:
-        """Room in the data frame. Channels take far more memory than the bytes that name them."""
+    def reserve(self, data_bytes: int) -> None:
+        """Check that channels fit a data frame before allocating them, to limit memory use."""
         self._room -= data_bytes
         if self._room < 0:
             raise Malformed("the configuration has more channels than a data frame holds")
@@ -91,7 +91,7 @@ class _Fields:
             return raw.decode("latin-1").strip()
 
 
-def _configuration(fields: _Fields) -> Configuration:
+def _configuration(fields: _Fields) -> StreamConfiguration:
     time_base, count = fields.take("IH")
     stations = tuple(_station(fields) for _ in range(count))
     (rate,) = fields.take("h")
@@ -99,7 +99,7 @@ def _configuration(fields: _Fields) -> Configuration:
         raise Malformed("the configuration is longer than its own counts say")
     if not time_base & LOW_24_BITS:
         raise Malformed("the time base is zero")
-    return Configuration(stations, rate, time_base & LOW_24_BITS)
+    return StreamConfiguration(stations, rate, time_base & LOW_24_BITS)
 
 
 def _station(fields: _Fields) -> Station:
@@ -107,7 +107,7 @@ def _station(fields: _Fields) -> Station:
     if fields.extended:
         fields.take(f"{_GLOBAL_ID_BYTES}x")
     bits, phasor_count, analog_count, words = fields.take("4H")
-    fields.claim(6 + 4 * phasor_count + 2 * (analog_count + words))  # At the least: as integers.
+    fields.reserve(6 + 4 * phasor_count + 2 * (analog_count + words))  # At the least: as integers.
     form = Format(*(bool(bits >> bit & 1) for bit in range(4)))
     phasor_names = [fields.name() for _ in range(phasor_count)]
     analog_names = [fields.name() for _ in range(analog_count)]
@@ -130,7 +130,9 @@ def _phasor(fields: _Fields, name: str, form: Format) -> Phasor:
         kind, scale, angle = fields.take("2xBxff")
         if not (math.isfinite(scale) and math.isfinite(angle)):
             raise Malformed(f"the scale of phasor {name!r} is not a number")
-        return Phasor(name, bool(kind & _IS_CURRENT), _given(scale, form.float_phasors), angle)
+        return Phasor(
+            name, bool(kind & _IS_CURRENT), _scale_or_default(scale, form.float_phasors), angle
+        )
     (unit,) = fields.take("I")
     scale = 1.0 if form.float_phasors else (unit & LOW_24_BITS) / _UNITS_PER_VOLT
     return Phasor(name, bool(unit >> 24), scale)
@@ -143,29 +145,29 @@ def _analog(fields: _Fields, name: str, form: Format) -> Analog:
     scale, offset = fields.take("ff")
     if not (math.isfinite(scale) and math.isfinite(offset)):
         raise Malformed(f"the scale of analog {name!r} is not a number")
-    return Analog(name, _given(scale, form.float_analogs), offset)
+    return Analog(name, _scale_or_default(scale, form.float_analogs), offset)
 
 
-def _given(scale: float, is_float: bool) -> float:
-    """Floats need no scale, so with them a zero is a field that was not filled in."""
+def _scale_or_default(scale: float, is_float: bool) -> float:
+    """Floats need no scale, so a scale of zero on a float channel means that none was set."""
     return 1.0 if is_float and not scale else scale
 
 
 def configuration_frames(
-    configuration: Configuration, kind: Kind, idcode: int, second: int = 0
-) -> list[Frame]:
-    """One frame, or the fragments of frame 3; none if it is too large for frame 1 or 2."""
-    extended, stations = kind is Kind.CONFIGURATION_3, configuration.stations
+    configuration: StreamConfiguration, kind: FrameKind, idcode: int, second: int = 0
+) -> list[RawFrame]:
+    """Encode as one frame, or as CFG-3 fragments. Empty if too large for CFG-1 or CFG-2."""
+    extended, stations = kind is FrameKind.CONFIGURATION_3, configuration.stations
     body = struct.pack(">IH", configuration.time_base, len(stations))
     body += b"".join(_station_bytes(station, extended) for station in stations)
     body += struct.pack(">h", configuration.rate)
     if not extended:
-        return [Frame(kind, idcode, body, second)] if len(body) <= LARGEST_BODY else []
+        return [RawFrame(kind, idcode, body, second)] if len(body) <= LARGEST_BODY else []
     room = LARGEST_BODY - 2
     parts = [body[start : start + room] for start in range(0, len(body), room)]
     numbers = [*range(1, len(parts)), _LAST_FRAGMENT] if parts[1:] else [_ONLY_FRAGMENT]
     return [
-        Frame(kind, idcode, number.to_bytes(2) + part, second, version=2)
+        RawFrame(kind, idcode, number.to_bytes(2) + part, second, version=2)
         for number, part in zip(numbers, parts, strict=True)
     ]
 

@@ -1,4 +1,4 @@
-"""Data frames, read and written, and what their flags say of their worth."""
+"""Decoding and encoding of data frames, and the quality flags of their STAT word."""
 
 import cmath
 import math
@@ -8,11 +8,11 @@ from itertools import islice
 
 from lavstream.feeds.c37118.configuration import (
     DIGITALS_IN_A_WORD,
-    Configuration,
     Phasor,
     Station,
+    StreamConfiguration,
 )
-from lavstream.feeds.c37118.frames import Frame, Kind, Malformed
+from lavstream.feeds.c37118.frames import FrameKind, Malformed, RawFrame
 
 MICROSECONDS = 1_000_000
 
@@ -27,7 +27,7 @@ WORST_FRAME_TIME_QUALITY = 5
 """Both codes mean 10 microseconds. The next allow 100, which turns a phasor by two degrees."""
 
 _ABSENT = -0x8000
-"""Among integers, what NaN is among floats."""
+"""The integer that marks a missing value, as NaN does for floats."""
 _UNITS_PER_RADIAN, _UNITS_PER_HZ, _UNITS_PER_HZ_PER_SECOND = 10_000, 1000, 100
 _NO_PHASOR = complex(math.nan, math.nan)
 
@@ -49,10 +49,10 @@ class Block:
 
 
 @dataclass(frozen=True, slots=True)
-class Sample:
-    """One data frame."""
+class PmuSample:
+    """A decoded data frame, with one block for each station."""
 
-    configuration: Configuration
+    configuration: StreamConfiguration
     time_us: int
     """Since 1970."""
     blocks: Sequence[Block]
@@ -69,8 +69,8 @@ class Sample:
         return not block.stat & DATA_ERROR and self.is_synchronised(block)
 
 
-def read_data(frame: Frame, configuration: Configuration) -> Sample:
-    """Raises Malformed if the frame does not fit the configuration."""
+def read_data(frame: RawFrame, configuration: StreamConfiguration) -> PmuSample:
+    """Decode a data frame. Raises Malformed if it does not fit the configuration."""
     if len(frame.body) != configuration.data_bytes:
         raise Malformed("a data frame is not of the size that its configuration gives")
     if frame.fraction >= configuration.time_base:
@@ -80,11 +80,13 @@ def read_data(frame: Frame, configuration: Configuration) -> Sample:
         blocks.append(_block(station, station.layout.unpack_from(frame.body, at)))
         at += station.layout.size
     fraction = round(frame.fraction * MICROSECONDS / configuration.time_base)
-    return Sample(configuration, frame.second * MICROSECONDS + fraction, blocks, frame.time_quality)
+    return PmuSample(
+        configuration, frame.second * MICROSECONDS + fraction, blocks, frame.time_quality
+    )
 
 
 def _block(station: Station, numbers: tuple[float, ...]) -> Block:
-    # Only a signed integer can be the mark of absence.
+    # Only a signed integer can mark a missing value.
     fields = iter([math.nan if n == _ABSENT and isinstance(n, int) else n for n in numbers])
     stat = int(next(fields))
     phasors = [_phasor(station, each, next(fields), next(fields)) for each in station.phasors]
@@ -106,13 +108,13 @@ def _phasor(station: Station, channel: Phasor, first: float, second: float) -> c
     return complex(first, second) * cmath.rect(channel.scale, -channel.angle_offset_rad)
 
 
-def data_frame(sample: Sample, idcode: int) -> Frame:
-    """The inverse of `read_data`, for values that their format has room for."""
+def data_frame(sample: PmuSample, idcode: int) -> RawFrame:
+    """Encode a sample: the inverse of `read_data`. Values must be within their format's range."""
     configuration = sample.configuration
     body = b"".join(map(_block_bytes, configuration.stations, sample.blocks))
     ticks = (sample.time_us * configuration.time_base + MICROSECONDS // 2) // MICROSECONDS
     second, fraction = divmod(ticks, configuration.time_base)
-    return Frame(Kind.DATA, idcode, body, second, fraction, sample.time_quality)
+    return RawFrame(FrameKind.DATA, idcode, body, second, fraction, sample.time_quality)
 
 
 def _block_bytes(station: Station, block: Block) -> bytes:
@@ -123,19 +125,19 @@ def _block_bytes(station: Station, block: Block) -> bytes:
             numbers += cmath.polar(sent) if form.polar else (sent.real, sent.imag)
         elif form.polar:
             magnitude = 0 if cmath.isnan(sent) else round(abs(sent))
-            numbers += magnitude, _whole(cmath.phase(sent) * _UNITS_PER_RADIAN)
+            numbers += magnitude, _to_integer(cmath.phase(sent) * _UNITS_PER_RADIAN)
         else:
-            numbers += _whole(sent.real), _whole(sent.imag)
+            numbers += _to_integer(sent.real), _to_integer(sent.imag)
     if form.float_frequency:
         numbers += block.frequency_hz, block.rocof_hz_per_second
     else:
-        numbers.append(_whole((block.frequency_hz - station.nominal_hz) * _UNITS_PER_HZ))
-        numbers.append(_whole(block.rocof_hz_per_second * _UNITS_PER_HZ_PER_SECOND))
+        numbers.append(_to_integer((block.frequency_hz - station.nominal_hz) * _UNITS_PER_HZ))
+        numbers.append(_to_integer(block.rocof_hz_per_second * _UNITS_PER_HZ_PER_SECOND))
     for analog, value in zip(station.analogs, block.analogs, strict=True):
         unscaled = (value - analog.offset) / analog.scale
-        numbers.append(unscaled if form.float_analogs else _whole(unscaled))
+        numbers.append(unscaled if form.float_analogs else _to_integer(unscaled))
     return station.layout.pack(block.stat, *numbers, *block.words)
 
 
-def _whole(number: float) -> int:
+def _to_integer(number: float) -> int:
     return _ABSENT if math.isnan(number) else round(number)

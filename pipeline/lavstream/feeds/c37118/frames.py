@@ -1,4 +1,4 @@
-"""What all frames share: a header, a checksum, and how they are found in a stream of bytes."""
+"""C37.118 framing: the common header, the checksum, and finding frames in a byte stream."""
 
 import heapq
 import re
@@ -13,21 +13,23 @@ _START = re.compile(rb"\xaa(?=[\x00-\x5f]..)", re.DOTALL)
 _START_BYTES = 4
 _CHECKSUM_BYTES = 2
 _SEARCH_EFFORT = 8
-"""Bytes summed in search of a frame, for each byte received. False headers cost no more."""
+"""The most bytes checksummed for each byte received. It limits the cost of false headers."""
 
 SMALLEST_FRAME = _HEADER.size + _CHECKSUM_BYTES
 LARGEST_FRAME = 0xFFFF
 LARGEST_BODY = LARGEST_FRAME - SMALLEST_FRAME
 LOW_24_BITS = 0xFFFFFF
 IDCODES = range(0x10000)
-"""The standard reserves the first and the last, and devices use them all the same."""
+"""The standard reserves the first and last codes, but some devices use them."""
 
 
 class Malformed(ValueError):
-    """A frame has a good checksum, and yet makes no sense."""
+    """A frame has a valid checksum but invalid contents."""
 
 
-class Kind(IntEnum):
+class FrameKind(IntEnum):
+    """The frame type, as coded in the SYNC word."""
+
     DATA = 0
     HEADER = 1
     CONFIGURATION_1 = 2
@@ -46,22 +48,24 @@ class Command(IntEnum):
 
 
 REQUESTS = {
-    Kind.CONFIGURATION_2: Command.SEND_CONFIGURATION_2,
-    Kind.CONFIGURATION_3: Command.SEND_CONFIGURATION_3,
-    Kind.CONFIGURATION_1: Command.SEND_CONFIGURATION_1,
+    FrameKind.CONFIGURATION_2: Command.SEND_CONFIGURATION_2,
+    FrameKind.CONFIGURATION_3: Command.SEND_CONFIGURATION_3,
+    FrameKind.CONFIGURATION_1: Command.SEND_CONFIGURATION_1,
 }
-"""Configuration 1 comes last: it says what a device could send, and the others what it does."""
+"""In order of preference. CFG-1 is last: it lists what a device could send, not what it sends."""
 
 
 @dataclass(frozen=True, slots=True)
-class Frame:
-    kind: Kind
+class RawFrame:
+    """One frame of any kind, with its header decoded and its body as bytes."""
+
+    kind: FrameKind
     idcode: int
     body: bytes
     second: int = 0
     """Since 1970."""
     fraction: int = 0
-    """Of a second, over the configuration's time base."""
+    """The fraction of a second, in units of 1 / the configuration's time base."""
     time_quality: int = 0
     version: int = 1
     """1 for the standard of 2005, 2 for that of 2011."""
@@ -73,35 +77,35 @@ class Frame:
         return content + _checksum(content).to_bytes(_CHECKSUM_BYTES)
 
 
-def command_frame(command: Command, idcode: int, second: int) -> Frame:
+def command_frame(command: Command, idcode: int, second: int) -> RawFrame:
     version = 2 if command is Command.SEND_CONFIGURATION_3 else 1
-    return Frame(Kind.COMMAND, idcode, command.to_bytes(2), second, version=version)
+    return RawFrame(FrameKind.COMMAND, idcode, command.to_bytes(2), second, version=version)
 
 
 class Framer:
-    """Finds the frames in a stream, however it is cut. It keeps less than one largest frame.
+    """Splits a byte stream into frames. It buffers less than the largest possible frame.
 
-    Whatever looks like a header is a candidate, and the first to end in a good checksum is the
-    next frame. So damage costs only the frame that it hits, even where it makes the size huge.
-    A candidate that does not follow straight on a frame must also bear the stream's id code, or
-    chance would now and then find a frame within a frame.
+    Anything that looks like a header is a candidate, and the first to end in a valid checksum is
+    the next frame. So corruption loses only the frame that it hits, even if it hits the size field.
+    A candidate that does not directly follow a frame must also have the stream's id code; otherwise
+    the bytes inside a frame would sometimes pass for a frame by chance.
     """
 
     def __init__(self, idcode: int) -> None:
         self._idcode = idcode.to_bytes(2)
         self._buffer = bytearray()
-        # Places count from the start of the stream.
+        # Offsets count from the start of the stream.
         self._buffer_start = self._searched = self._last_end = 0
         self._candidates: list[tuple[int, int]] = []
         self._effort_left = 0
         self.damaged = 0
-        """The stretches of bytes between frames that were no frame."""
+        """The number of runs of bytes that were skipped between valid frames."""
 
     @property
     def buffered(self) -> int:
         return len(self._buffer)
 
-    def feed(self, received: bytes) -> list[Frame]:
+    def feed(self, received: bytes) -> list[RawFrame]:
         buffer, base = self._buffer, self._buffer_start
         buffer += received
         for match in _START.finditer(buffer, max(0, self._searched - base)):
@@ -140,9 +144,15 @@ def _checksum(content: bytes) -> int:
     return crc_hqx(content, 0xFFFF)
 
 
-def _decode(content: bytes) -> Frame:
+def _decode(content: bytes) -> RawFrame:
     _, kind, _, idcode, second, fraction = _HEADER.unpack_from(content)
     body = content[_HEADER.size : -_CHECKSUM_BYTES]
-    return Frame(
-        Kind(kind >> 4), idcode, body, second, fraction & LOW_24_BITS, fraction >> 24, kind & 0xF
+    return RawFrame(
+        FrameKind(kind >> 4),
+        idcode,
+        body,
+        second,
+        fraction & LOW_24_BITS,
+        fraction >> 24,
+        kind & 0xF,
     )

@@ -1,4 +1,4 @@
-"""The map file: which channels are which meters, and which digitals are which breakers."""
+"""Reading and writing the channel map, which ties PMU channels to meters and breakers."""
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
@@ -30,6 +30,8 @@ _Rows = dict[int, dict[str, str]]
 
 @dataclass(frozen=True)
 class Breaker:
+    """A breaker's digital channel, and the level at which the breaker is closed."""
+
     channel: str
     bus: str | None = None
     """The end of the branch that it opens; None if it stands for the whole branch."""
@@ -38,6 +40,8 @@ class Breaker:
 
 @dataclass(frozen=True)
 class ChannelMap:
+    """Which channels measure which meters, and which give the state of which branches."""
+
     meters: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     """For a meter's id, its channel, or those of its phases a, b and c."""
     branches: Mapping[str, tuple[Breaker, ...]] = field(default_factory=dict)
@@ -50,7 +54,15 @@ class ChannelMap:
 
 
 def read_map(path: FilePath) -> ChannelMap:
-    """Raises InputError with all the file's faults."""
+    """Read a channel map.
+
+    Args:
+        path: A CSV file with the column channel, and id, phase, branch, bus or closed_when.
+    Returns:
+        The channels of each meter and the breakers of each branch.
+    Raises:
+        InputError: The file cannot be read or has faults. All are listed, with their lines.
+    """
     with faults_in(path):
         table = _COLUMNS.read(read_text(path))
         faults = list(table.faults)
@@ -75,6 +87,14 @@ def read_map(path: FilePath) -> ChannelMap:
 
 
 def write_map(mapping: ChannelMap, path: FilePath) -> None:
+    """Write a channel map as the CSV that `read_map` reads.
+
+    Args:
+        mapping: The map to write.
+        path: The file to create or replace.
+    Raises:
+        InputError: The file cannot be written.
+    """
     rows: list[tuple[str | int | None, ...]] = [_NAMES]
     for name, channels in mapping.meters.items():
         phases = PHASES if channels[1:] else (None,)
@@ -124,7 +144,10 @@ def _meter_faults(meters: dict[str, _Rows]) -> Iterator[Fault]:
 
 
 def _branch_faults(branches: dict[str, _Rows]) -> Iterator[Fault]:
-    """Two spellings would be two branches here, and one to the worker."""
+    """Find branches with more than two ends, or written both as FROM-TO and as TO-FROM.
+
+    The feed would treat two spellings as two branches, and the worker as one.
+    """
     spellings: dict[tuple[str, ...], str] = {}
     for name, rows in branches.items():
         parts = name.split("-")

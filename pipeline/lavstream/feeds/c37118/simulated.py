@@ -1,4 +1,4 @@
-"""PMUs for a simulated grid: one at each bus that has meters, dealt among some streams."""
+"""Simulated PMUs: one at each bus that has meters, divided among one or more streams."""
 
 import cmath
 import math
@@ -14,25 +14,31 @@ from lavgrid.simulation.scenario import RANDOM_OUTAGE, Scenario
 from lavstream.feeds.c37118.configuration import (
     DIGITALS_IN_A_WORD,
     Analog,
-    Configuration,
     Digital,
     Phasor,
     Station,
+    StreamConfiguration,
     pack_digitals,
 )
 from lavstream.feeds.c37118.configuration_frames import NAME_BYTES
-from lavstream.feeds.c37118.data import Block, Sample
+from lavstream.feeds.c37118.data import Block, PmuSample
 from lavstream.feeds.c37118.frames import LARGEST_BODY
 from lavstream.feeds.c37118.mapping import Breaker, ChannelMap
 
 FASTEST_RATE = 500
-"""Frames that are closer than 2 ms could pass for one instant."""
+"""In frames a second. Frames less than 2 ms apart could be aligned as one instant."""
 
 _FIELD_UNITS = {"v_phasor": "V_ln", "i_phasor": "A"}
 
 
 def in_field_units(meters: Meters) -> Meters:
-    """Phasors that are in per unit, in volts and amperes wherever the base voltage is known."""
+    """Restate phasor meters in volts and amperes, as real PMUs send them.
+
+    Args:
+        meters: The meters. Those at a bus with no base voltage keep their unit.
+    Returns:
+        The same meters, with each sigma converted to the new unit.
+    """
     network = meters.network
     known = network.buses.base_kv[meters.bus] > 0
     restated = [
@@ -54,9 +60,18 @@ class _Site:
 
 
 class SimulatedPmus:
-    """Phasor meters are phasors, other meters are analogs, and a branch that can open a digital.
+    """Turns snapshots into PMU samples, and builds the channel `map` that reads them back.
 
-    Raises InputError if the standard has no way to send them.
+    Phasor meters become phasor channels, other meters analogs, and switchable branches digitals.
+
+    Args:
+        meters: The meters to send.
+        scenario: Says which branches can open.
+        streams: The number of streams to divide the PMUs among.
+        rate: Frames a second, a whole number up to FASTEST_RATE.
+    Raises:
+        InputError: The rate is invalid, a meter takes radians, there are more streams than PMUs, or
+            a stream's channels do not fit one frame.
     """
 
     def __init__(self, meters: Meters, scenario: Scenario, streams: int, rate: float) -> None:
@@ -76,15 +91,16 @@ class SimulatedPmus:
         stations = [self._station(n, *each) for n, each in enumerate(sites.items(), start=1)]
         self._sites = [list(sites.values())[first::streams] for first in range(streams)]
         self.configurations = [
-            Configuration(tuple(stations[first::streams]), int(rate)) for first in range(streams)
+            StreamConfiguration(tuple(stations[first::streams]), int(rate))
+            for first in range(streams)
         ]
         if any(each.data_bytes > LARGEST_BODY for each in self.configurations):
             cause = "so many meters do not fit in a frame: give more addresses"
             raise InputError(Fault(cause, "c37118"))
         self.map = ChannelMap(self._meters, self._branches)
 
-    def samples(self, snapshot: Snapshot, time_us: int) -> list[Sample]:
-        """One for each stream."""
+    def samples(self, snapshot: Snapshot, time_us: int) -> list[PmuSample]:
+        """Return one sample for each stream, stamped `time_us` microseconds after 1970."""
         opened = set(map(self._network.find_branch, snapshot.switching.open))
         in_service, values = self._network.branches.in_service, snapshot.values
 
@@ -103,17 +119,17 @@ class SimulatedPmus:
             return Block(0, phasors, station.nominal_hz, 0.0, analogs, pack_digitals(closed))
 
         return [
-            Sample(configuration, time_us, [*map(block, sites, configuration.stations)])
+            PmuSample(configuration, time_us, [*map(block, sites, configuration.stations)])
             for configuration, sites in zip(self.configurations, self._sites, strict=True)
         ]
 
     def _station(self, number: int, bus: int, site: _Site) -> Station:
-        """It enters its channels in the map."""
+        """Build the station of one bus, and add its channels to the map."""
         network, meters = self._network, site.phasors + site.analogs
-        name = _carried(f"BUS{network.buses.ids[bus]}", f"PMU{number}")
+        name = _name_or_fallback(f"BUS{network.buses.ids[bus]}", f"PMU{number}")
         branches = [network.branch_names[branch] for branch in site.branches]
-        wished = [*(meter.id for meter in meters), *(f"CB{branch}" for branch in branches)]
-        names = _channel_names(wished)
+        preferred = [*(meter.id for meter in meters), *(f"CB{branch}" for branch in branches)]
+        names = _channel_names(preferred)
         for meter, channel in zip(meters, names, strict=False):
             self._meters[meter.id] = (f"{name}.{channel}",)
         for branch, channel in zip(branches, names[len(meters) :], strict=True):
@@ -143,13 +159,15 @@ def _sites(meters: Meters, scenario: Scenario) -> dict[int, _Site]:
     return dict(sorted(sites.items()))
 
 
-def _carried(wished: str, otherwise: str) -> str:
-    """The name, if a configuration frame carries it unchanged."""
-    plain = wished.isascii() and wished.isprintable() and wished == wished.strip()
-    return wished if plain and len(wished) <= NAME_BYTES and "." not in wished else otherwise
+def _name_or_fallback(preferred: str, fallback: str) -> str:
+    """Return the preferred name if a configuration frame can hold it unchanged."""
+    plain = preferred.isascii() and preferred.isprintable() and preferred == preferred.strip()
+    return (
+        preferred if plain and len(preferred) <= NAME_BYTES and "." not in preferred else fallback
+    )
 
 
-def _channel_names(wished: list[str]) -> list[str]:
-    numbered = [f"CH{number}" for number in range(1, len(wished) + 1)]
-    names = list(map(_carried, wished, numbered))
+def _channel_names(preferred: list[str]) -> list[str]:
+    numbered = [f"CH{number}" for number in range(1, len(preferred) + 1)]
+    names = list(map(_name_or_fallback, preferred, numbered))
     return names if len({*names, "FREQ", "DFREQ"}) == len(names) + 2 else numbered

@@ -1,4 +1,4 @@
-"""Where frames come from, as the command line names it, and a socket to each such place."""
+"""Addresses of PMUs and PDCs: parsing them, and opening their sockets."""
 
 import asyncio
 import socket
@@ -13,7 +13,9 @@ _TRANSPORTS = {"tcp": socket.SOCK_STREAM, "udp": socket.SOCK_DGRAM, "listen": so
 
 
 @dataclass(frozen=True)
-class Source:
+class PmuSource:
+    """The address and id code of one stream. The transport is tcp, udp or listen."""
+
     transport: str
     host: str
     port: int
@@ -28,33 +30,42 @@ class Source:
         return self.transport != "listen"
 
     async def open(self) -> socket.socket:
-        """A socket that does not block, connected or bound. Raises OSError."""
+        """Return a non-blocking socket, connected or bound. Raises OSError."""
         loop, failure = asyncio.get_running_loop(), OSError("the host has no address")
         found = await loop.getaddrinfo(self.host, self.port, type=_TRANSPORTS[self.transport])
         for family, kind, _, _, address in sorted(found, key=lambda each: each[0]):
-            link = socket.socket(family, kind)
+            sock = socket.socket(family, kind)
             try:
-                link.setblocking(False)
+                sock.setblocking(False)
                 if self.takes_commands:
-                    await loop.sock_connect(link, address)
+                    await loop.sock_connect(sock, address)
                 else:
-                    link.bind(address)
+                    sock.bind(address)
             except OSError as error:
-                link.close()
+                sock.close()
                 failure = error
             except asyncio.CancelledError:
-                link.close()
+                sock.close()
                 raise
             else:
-                return link
+                return sock
         raise failure
 
 
-def parse_sources(addresses: Sequence[str], idcodes: Sequence[int]) -> list[Source]:
-    """One id code serves all addresses, or else each has its own. Raises InputError."""
+def parse_sources(addresses: Sequence[str], idcodes: Sequence[int]) -> list[PmuSource]:
+    """Parse the sources given on the command line.
+
+    Args:
+        addresses: Each is HOST:PORT, optionally after tcp://, udp:// or listen://.
+        idcodes: One id code for all addresses, or one for each.
+    Returns:
+        The sources, in the order given.
+    Raises:
+        InputError: An address or id code is invalid, a source is repeated, or the counts differ.
+    """
     if len(idcodes) not in (1, len(addresses)):
         raise InputError(Fault("--idcode: give one for all sources, or one for each"))
-    sources: dict[tuple[object, ...], Source] = {}
+    sources: dict[tuple[object, ...], PmuSource] = {}
     for place, address in enumerate(addresses):
         source = _parse(address, idcodes[place % len(idcodes)])
         key = source.transport, source.host, source.port, source.takes_commands and source.idcode
@@ -63,7 +74,7 @@ def parse_sources(addresses: Sequence[str], idcodes: Sequence[int]) -> list[Sour
     return list(sources.values())
 
 
-def _parse(address: str, idcode: int) -> Source:
+def _parse(address: str, idcode: int) -> PmuSource:
     transport, _, place = address.rpartition("://")
     transport = transport.lower() or "tcp"
     if transport not in _TRANSPORTS:
@@ -77,4 +88,4 @@ def _parse(address: str, idcode: int) -> Source:
         raise InputError(Fault(f"{address!r} is not HOST:PORT")) from None
     if not port:
         raise InputError(Fault(f"{address!r} needs a port other than 0"))
-    return Source(transport, host, port, idcode)
+    return PmuSource(transport, host, port, idcode)

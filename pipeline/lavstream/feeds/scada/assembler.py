@@ -1,4 +1,4 @@
-"""Snapshots from single points, as SCADA systems report them. No I/O, and no clock of its own."""
+"""Assembly of snapshots from the latest value of each SCADA point. No I/O and no clock."""
 
 import math
 from collections import defaultdict
@@ -9,9 +9,9 @@ from typing import Literal
 from lavgrid.formats.networks.builder import listed
 from lavgrid.grid.switching import Switching, Tap
 from lavgrid.measurement.snapshot import Reading, Snapshot
-from lavstream.feeds.scada.point_map import Point, PointMap
+from lavstream.feeds.scada.point_map import MappedPoint, PointMap
 
-Outcome = Literal["taken", "invalid", "late", "unmapped", "unreadable"]
+UpdateOutcome = Literal["taken", "invalid", "late", "unmapped", "unreadable"]
 
 Value = Reading | tuple[float | None, float | None] | None
 
@@ -23,47 +23,56 @@ MOST_NAMED = 5
 
 @dataclass(frozen=True)
 class Rules:
+    """The timing rules by which points become snapshots."""
+
     scan_seconds: float
+    """The time between snapshots."""
     max_age_seconds: float
+    """A reading older than this is left out."""
     settle_seconds: float
-    """After a breaker moves, for how long the readings from before are `invalid`."""
+    """For this long after a breaker moves, readings from before the move are marked invalid."""
     keep_last: bool = False
-    """Whether a position in doubt counts as the last one known, or holds snapshots back."""
+    """If True, an uncertain position keeps its last valid value. If False, it stops snapshots."""
 
 
 @dataclass(frozen=True)
 class Position:
-    """Of a breaker, a tap or a shunt. It is reported when it changes, and so it does not age."""
+    """The state of a breaker, tap or shunt. It is reported on change, so it never expires."""
 
-    point: Point
+    point: MappedPoint
     value: float | None = None
-    """The last that was sure."""
+    """The last valid value. `sure` says whether it is known to be current."""
     sure: bool = False
     time: float | None = None
 
 
 @dataclass(frozen=True)
-class _Held:
+class _LastReading:
     value: Value
     valid: bool
     time: float
 
 
 class Assembler:
-    """The last word of each point. Times are seconds on any one clock."""
+    """Holds the latest value of each point. All times are seconds on one clock.
+
+    Args:
+        points: What each point measures.
+        rules: When readings expire or become invalid.
+    """
 
     def __init__(self, points: PointMap, rules: Rules) -> None:
         self.rules = rules
         self._points = points
         self._names_meters = any(point.kind == "meter" for point in points.values())
-        self._readings: dict[str, _Held] = {}
+        self._readings: dict[str, _LastReading] = {}
         self.positions = {key: Position(p) for key, p in points.items() if p.kind != "meter"}
         self.moves = 0
         """How often a breaker has changed its position."""
         self._moved_at = self._settled_at = -math.inf
 
-    def reading(self, key: str, value: Value, valid: bool, time: float) -> Outcome:
-        """Take a meter's value. If the map names no meter, a point's key is its meter's id."""
+    def reading(self, key: str, value: Value, valid: bool, time: float) -> UpdateOutcome:
+        """Store a meter's value. If the map names no meter, a point's key is its meter's id."""
         point = self._points.get(key)
         if point is None and self._names_meters:
             return "unmapped"
@@ -74,11 +83,11 @@ class Assembler:
             value = (point.offset + point.scale * value[0], value[1])
         elif point and isinstance(value, float | int):
             value = point.convert(value)
-        self._readings[name] = _Held(value, valid, time)
+        self._readings[name] = _LastReading(value, valid, time)
         return "taken" if valid else "invalid"
 
-    def position(self, key: str, value: float | None, time: float, now: float) -> Outcome:
-        """Take a converted position, or None for one that is between two, unknown or invalid."""
+    def position(self, key: str, value: float | None, time: float, now: float) -> UpdateOutcome:
+        """Store a converted position. None means intermediate, unknown or invalid."""
         held = self.positions[key]
         if held.time is not None and time < held.time:
             return "late"
@@ -86,7 +95,7 @@ class Assembler:
             self.positions[key] = replace(held, sure=False, time=time)
             return "invalid"
         self.positions[key] = Position(held.point, value, True, time)
-        # The first word on a mapped breaker is no news: nothing went out without it.
+        # A mapped breaker's first position is not a move: no snapshot was sent without it.
         first = held.value is None and key in self._points
         if held.point.kind == "breaker" and value != held.value and not first:
             self.moves += 1
@@ -94,23 +103,24 @@ class Assembler:
             self._settled_at = now + self.rules.settle_seconds
         return "taken"
 
-    def lose(self, keys: Iterable[str]) -> None:
-        """These points may have changed unheard."""
+    def invalidate(self, keys: Iterable[str]) -> None:
+        """Drop these points' readings and mark their positions uncertain: updates may be lost."""
         for key in keys:
             if key in self.positions:
                 self.positions[key] = replace(self.positions[key], sure=False, time=None)
             else:
                 self._readings.pop(self._points[key].name if key in self._points else key, None)
 
-    def doubts(self) -> list[Position]:
+    def uncertain_positions(self) -> list[Position]:
         return [position for position in self.positions.values() if not position.sure]
 
-    def doubt(self) -> str | None:
-        names = [str(position.point) for position in self.doubts()]
+    def uncertainty(self) -> str | None:
+        """Return a message that names the uncertain positions, or None if there are none."""
+        names = [str(position.point) for position in self.uncertain_positions()]
         return f"no sure position of {listed(names, MOST_NAMED)}" if names else None
 
-    def unheard(self) -> list[str]:
-        """The map's points of which no report is held."""
+    def unreported_points(self) -> list[str]:
+        """Return the names of the map's points for which no value is held."""
         return [
             f"{key} ({point})"
             for key, point in self._points.items()
@@ -122,13 +132,13 @@ class Assembler:
         ]
 
     def snapshot(self, now: float) -> Snapshot | None:
-        """None while the switching state is not known."""
-        if any(doubt.value is None or not self.rules.keep_last for doubt in self.doubts()):
+        """Return the current snapshot, or None while the switching state is unknown."""
+        if any(p.value is None or not self.rules.keep_last for p in self.uncertain_positions()):
             return None
         oldest = now - self.rules.max_age_seconds
         self._readings = {name: r for name, r in self._readings.items() if r.time >= oldest}
-        # What was read before a breaker moved describes another grid. A point that then stays
-        # quiet through the settling time has not changed.
+        # Readings from before a breaker moved describe the old topology. A point that sends no
+        # update during the settling time is taken to be unchanged.
         since = self._moved_at if now < self._settled_at else -math.inf
         return Snapshot(
             values={name: held.value for name, held in self._readings.items()},

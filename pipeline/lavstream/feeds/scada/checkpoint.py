@@ -1,4 +1,4 @@
-"""The positions as of some offsets, in a file: what a restart needs once Kafka has forgotten."""
+"""The state file: positions and Kafka offsets, so that a restart survives topic retention."""
 
 import os
 from pathlib import Path
@@ -12,15 +12,18 @@ from lavstream.feeds.scada.point_map import PointMap
 
 
 class Checkpoint(msgspec.Struct, frozen=True):
+    """The positions of a grid's breakers, taps and shunts, as of some Kafka offsets."""
+
     grid: str
     points: PointMap
-    """The map's breakers, taps and shunts. Under another map, other reports would have counted."""
+    """The map's breakers, taps and shunts. The positions are valid only for the same map."""
     offsets: dict[str, dict[int, int]]
     """By topic and partition, the first message that the positions do not include."""
     positions: dict[str, Position]
 
 
 def read_checkpoint(path: Path) -> Checkpoint | None:
+    """Return the saved state, or None if there is no file. Raises InputError if it is invalid."""
     with faults_in(path):
         try:
             return msgspec.json.decode(path.read_bytes(), type=Checkpoint)
@@ -32,7 +35,7 @@ def read_checkpoint(path: Path) -> Checkpoint | None:
 
 
 def write_checkpoint(checkpoint: Checkpoint, path: Path) -> None:
-    """A crash leaves the old file or the new one, and either is true."""
+    """Replace the file atomically, so that a crash leaves either the old state or the new."""
     draft = path.with_name(f"{path.name}.{os.getpid()}.tmp")
     with faults_in(path):
         with draft.open("wb") as file:

@@ -1,4 +1,4 @@
-"""Stored points through the assembler, on the file's own clock."""
+"""Assembly of snapshots from a file of SCADA point values, timed by the file's timestamps."""
 
 import math
 from collections.abc import Iterable, Iterator
@@ -15,7 +15,16 @@ from lavstream.feeds.scada.point_map import PointMap
 def assemble(
     lines: Iterable[SnapshotLine], points: PointMap, rules: Rules
 ) -> Iterator[SnapshotLine]:
-    """The last instant of each scan, and each at which a breaker moves. A scan of 0 keeps all."""
+    """Merge rows of point values into snapshots.
+
+    Args:
+        lines: The file's rows, in time order.
+        points: What each point measures.
+        rules: The timing rules. A scan of 0 seconds gives a snapshot for every row.
+    Yields:
+        The snapshot at the last row of each scan, and at each row where a breaker moves. A row that
+        is faulty, out of order or of unknown switching state carries an InputError instead.
+    """
     assembler, latest = Assembler(points, rules), -math.inf
     waiting: SnapshotLine | None = None
     for line in lines:
@@ -23,7 +32,8 @@ def assemble(
         if isinstance(stored, Snapshot) and stored.time.timestamp() < latest:
             stored = InputError(Fault("it is before the row above: sort the file by time", "time"))
         if isinstance(stored, InputError):
-            assembler.lose(list(assembler.positions))  # The row may have told of a breaker.
+            # The faulty row may have held a breaker's change.
+            assembler.invalidate(list(assembler.positions))
             yield from filter(None, [waiting, line._replace(snapshot=stored)])
             waiting = None
             continue
@@ -53,6 +63,6 @@ def _step(assembler: Assembler, stored: Snapshot, line: int) -> Snapshot | Input
         else:
             assembler.reading(key, value, key not in invalid, now)
     if (merged := assembler.snapshot(now)) is None:
-        return InputError(Fault(str(assembler.doubt())))
+        return InputError(Fault(str(assembler.uncertainty())))
     switching = stored.switching if switched else merged.switching
     return replace(stored, values=merged.values, invalid=merged.invalid, switching=switching)

@@ -1,4 +1,4 @@
-"""IEC 60870-5-104 outstations as a source. We only listen and interrogate, and never command."""
+"""An IEC 60870-5-104 master that reads outstations. It interrogates, and sends no controls."""
 
 import asyncio
 import logging
@@ -10,9 +10,9 @@ from typing import Any, NoReturn
 from lavgrid.errors import Fault, InputError
 from lavgrid.formats.tabular.text import FilePath
 from lavstream.errors import MissingExtra
-from lavstream.feeds.connections import Heard
+from lavstream.feeds.connections import OnData
 from lavstream.feeds.runner import Feed
-from lavstream.feeds.scada.assembler import Assembler, Outcome, Rules
+from lavstream.feeds.scada.assembler import Assembler, Rules, UpdateOutcome
 from lavstream.feeds.scada.point_map import PointMap, plain_key, read_points
 from lavstream.feeds.scada.scanner import Scanner
 from lavstream.kafka.cluster import split_address
@@ -30,21 +30,29 @@ GENERAL_INTERROGATION = 20
 """The qualifier that asks for every point."""
 
 TEST_SECONDS = 5.0
-"""t3, shorter than the standard's 20 s: until a dead link is found, its values pass for fresh."""
+"""t3. Shorter than the standard's 20 s, as values look fresh until a dead connection is found."""
 
-REST_SECONDS = 0.25
-"""The least time between two interrogations, however a breaker chatters."""
+INTERROGATION_GAP_SECONDS = 0.25
+"""The least time between two interrogations, even if a breaker chatters."""
 
 MOST_WARNINGS = 50
-"""Each is given once, and an outstation that talks nonsense must not fill the log."""
+"""Each warning is logged once. This limit keeps a faulty outstation from filling the log."""
 
-_FAULTS = ("invalid", "not_topical", "blocked", "overflow")
+_BAD_QUALITY_FLAGS = ("invalid", "not_topical", "blocked", "overflow")
 _ANALOGS = (iec104.NormalizedData, iec104.ScaledData, iec104.FloatingData)
 _ON_OFF = {"ON": 1.0, "OFF": 0.0}
 
 
 def read_iec104_points(path: FilePath) -> PointMap:
-    """A map whose keys are `STATION.ADDRESS`, or `ADDRESS` where it names no station."""
+    """Read a point map whose stations and points are IEC 104 addresses.
+
+    Args:
+        path: The map's file.
+    Returns:
+        The points, keyed by `STATION.ADDRESS`, or by `ADDRESS` where a row has no station.
+    Raises:
+        InputError: The file cannot be read, has faults, or has an address out of range.
+    """
 
     def naming(station: str | None, point: str) -> str:
         known = station and _address(station, "station", ALL_STATIONS - 1)
@@ -62,21 +70,37 @@ def _address(cell: str, field: str, largest: int) -> str:
 async def listen(
     feed: Feed, addresses: Sequence[str], stations: Collection[int], points: PointMap, rules: Rules
 ) -> None:
-    """Make one stream of snapshots from these outstations."""
+    """Read outstations until cancelled, and emit one stream of snapshots from them all.
+
+    Args:
+        feed: Takes the snapshots and the metrics.
+        addresses: Each outstation's HOST:PORT.
+        stations: The common addresses to interrogate. If empty, the map's, or else all.
+        points: What each point measures.
+        rules: The timing rules.
+    Raises:
+        InputError: An address is invalid, two stations send the same point, or the map gives an
+            offset to a single or double point.
+    """
     assembler = Assembler(points, rules)
-    # Values count from their arrival: outstations' time tags carry no zone, and are often unset.
+    # Values are timed by arrival: outstations' time tags have no zone, and are often unset.
     scanner = Scanner(feed, assembler, time.monotonic)
     mapped = {int(key.partition(".")[0]) for key in points if "." in key}
     asked = sorted(stations or mapped or [ALL_STATIONS])
-    # Twice in the time after which a steady value would be missing, or a quiet link silent.
+    # Interrogate twice before a steady value would expire or an idle connection time out.
     period = min(rules.max_age_seconds, feed.settings.timeout_seconds) / 2
     master = _Master(assembler, scanner, points, asked, period)
-    links = [_Link(address, master) for address in addresses]
-    await scanner.run(*(feed.links.keep(link.address, link.session) for link in links))
+    connections = [_Connection(address, master) for address in addresses]
+    await scanner.run(
+        *(
+            feed.connections.maintain(connection.address, connection.session)
+            for connection in connections
+        )
+    )
 
 
 class _Master:
-    """What all links share."""
+    """The state that all connections share."""
 
     def __init__(
         self,
@@ -88,12 +112,12 @@ class _Master:
     ) -> None:
         self.assembler, self.scanner, self._points = assembler, scanner, points
         self.stations, self.period_seconds = stations, period_seconds
-        self.links: list[_Link] = []
-        self.speakers: dict[str, tuple[_Link, int]] = {}
-        """The link and the station that each point comes from, while that link is up."""
+        self.connections: list[_Connection] = []
+        self.origins: dict[str, tuple[_Connection, int]] = {}
+        """The connection and station that each point comes from, while that connection is up."""
         self._warned: set[str] = set()
 
-    def take(self, link: "_Link", message: Any) -> Outcome:
+    def take(self, connection: "_Connection", message: Any) -> UpdateOutcome:
         station, address, data = message.asdu_address, str(message.io_address), message.data
         key = address if address in self._points else plain_key(str(station), address)
         assembler, now = self.assembler, time.monotonic()
@@ -104,36 +128,39 @@ class _Master:
             elif isinstance(data, iec104.DoubleData) and not assembler.positions:
                 self.warn("double points come, but no map ties any to a breaker")
             return "unmapped"
-        self._claim(key, link, station)
+        self._claim(key, connection, station)
         value = _value(data)
         quality = getattr(data, "quality", None)
-        sound = not message.is_test and not any(getattr(quality, f, False) for f in _FAULTS)
+        good = not message.is_test and not any(
+            getattr(quality, f, False) for f in _BAD_QUALITY_FLAGS
+        )
         if not is_position:
-            # An operator's entry is the best word on a position, but it is no measurement.
+            # A value substituted by an operator is trusted for a position, but not as a
+            # measurement.
             measured = not getattr(quality, "substituted", False)
-            return assembler.reading(key, value, sound and measured, now)
+            return assembler.reading(key, value, good and measured, now)
         point = assembler.positions[key].point
         if point.kind == "breaker" and point.offset and not isinstance(data, _ANALOGS):
             raise InputError(Fault(f"point {key} is a single or double point: give it no offset"))
-        position = point.convert(value) if sound and value is not None else None
+        position = point.convert(value) if good and value is not None else None
         return assembler.position(key, position, now, now)
 
-    def _claim(self, key: str, link: "_Link", station: int) -> None:
-        other_link, other = self.speakers.setdefault(key, (link, station))
-        if (other_link, other) != (link, station):
+    def _claim(self, key: str, connection: "_Connection", station: int) -> None:
+        other_connection, other = self.origins.setdefault(key, (connection, station))
+        if (other_connection, other) != (connection, station):
             raise InputError(
                 Fault(
-                    f"point {key} comes from station {other} at {other_link.address} and from "
-                    f"station {station} at {link.address}: give each station an address of its "
-                    "own, and name it in the map's column station"
+                    f"point {key} comes from station {other} at {other_connection.address} "
+                    f"and from station {station} at {connection.address}: give each station an "
+                    "address of its own, and name it in the map's column station"
                 )
             )
 
-    def lose(self, link: "_Link") -> None:
-        keys = [key for key, (speaker, _) in self.speakers.items() if speaker is link]
-        self.assembler.lose(keys)
+    def invalidate(self, connection: "_Connection") -> None:
+        keys = [key for key, (origin, _) in self.origins.items() if origin is connection]
+        self.assembler.invalidate(keys)
         for key in keys:
-            del self.speakers[key]
+            del self.origins[key]
 
     def warn(self, text: str) -> None:
         if text not in self._warned and len(self._warned) < MOST_WARNINGS:
@@ -141,48 +168,49 @@ class _Master:
             log.warning("%s", text)
 
 
-class _Link:
+class _Connection:
     def __init__(self, address: str, master: _Master) -> None:
         self.address, self._master = address, master
         self._place = net.TcpAddress(*split_address(address, "HOST:PORT"))
-        self.wanted, self._answered = asyncio.Event(), asyncio.Event()
-        master.links.append(self)
+        self.interrogation_due, self._answered = asyncio.Event(), asyncio.Event()
+        master.connections.append(self)
 
-    async def session(self, heard: Heard) -> None:
+    async def session(self, on_data: OnData) -> None:
         try:
-            connection = await iec104.connect(self._place, test_timeout=TEST_SECONDS)
+            client = await iec104.connect(self._place, test_timeout=TEST_SECONDS)
         except (OSError, EOFError):
             raise
         except Exception as error:  # The driver has no class for what it cannot decode.
             raise ConnectionError(f"the answer is not IEC 60870-5-104 ({error})") from None
-        asking = asyncio.create_task(self._interrogate(connection))
+        interrogation = asyncio.create_task(self._interrogate(client))
         try:
             while True:
-                self._take(await self._receive(connection), heard)
+                self._take(await self._receive(client), on_data)
         finally:
-            self._master.lose(self)
-            asking.cancel()
-            await asyncio.gather(asking, connection.async_close(), return_exceptions=True)
+            self._master.invalidate(self)
+            interrogation.cancel()
+            await asyncio.gather(interrogation, client.async_close(), return_exceptions=True)
 
-    async def _receive(self, connection: Any) -> list[Any]:
+    async def _receive(self, client: Any) -> list[Any]:
         try:
-            return list(await connection.receive())
+            return list(await client.receive())
         except ConnectionError:
             raise EOFError from None
-        except Exception as error:  # As above. It may have been a breaker's news, so ask again.
+        # As above. The message may have been a breaker's change, so interrogate again.
+        except Exception as error:
             self._master.warn(f"{self.address}: a message was not understood ({error!s:.60})")
             self._master.scanner.count("unreadable")
-            self.wanted.set()
+            self.interrogation_due.set()
             return []
 
-    def _take(self, messages: list[Any], heard: Heard) -> None:
+    def _take(self, messages: list[Any], on_data: OnData) -> None:
         master, moves = self._master, self._master.assembler.moves
         for message in messages:
             if isinstance(message, iec104.DataMsg):
                 master.scanner.count(master.take(self, message))
             elif isinstance(message, iec104.InitializationMsg):
-                master.lose(self)
-                self.wanted.set()
+                master.invalidate(self)
+                self.interrogation_due.set()
             elif isinstance(message, iec104.InterrogationMsg):
                 if message.is_negative_confirm:
                     master.warn(
@@ -192,32 +220,32 @@ class _Link:
                 if message.cause != iec104.CommandResCause.ACTIVATION_CONFIRMATION:
                     self._answered.set()
         if messages and isinstance(messages[0], iec104.DataMsg):
-            heard()
+            on_data()
             master.scanner.up_to_date()
         if master.assembler.moves != moves:
-            for link in master.links:
-                link.wanted.set()
+            for connection in master.connections:
+                connection.interrogation_due.set()
 
-    async def _interrogate(self, connection: Any) -> NoReturn:
-        """At the start, once a period, and when wanted; but not while an answer is coming."""
+    async def _interrogate(self, client: Any) -> NoReturn:
+        """Interrogate at the start, each period and on demand, but not during a response."""
         activation = iec104.CommandReqCause.ACTIVATION
         requests = [
             iec104.InterrogationMsg(False, 0, station, GENERAL_INTERROGATION, False, activation)
             for station in self._master.stations
         ]
         while True:
-            self.wanted.clear()
+            self.interrogation_due.clear()
             self._answered.clear()
-            await connection.send(requests)
+            await client.send(requests)
             with suppress(TimeoutError):
                 async with asyncio.timeout(self._master.period_seconds):
                     await self._answered.wait()
-                    await asyncio.sleep(REST_SECONDS)
-                    await self.wanted.wait()
+                    await asyncio.sleep(INTERROGATION_GAP_SECONDS)
+                    await self.interrogation_due.wait()
 
 
 def _value(data: Any) -> float | None:
-    """None for a double point that is neither on nor off, and for a tap on the move."""
+    """Return the value, or None for an indeterminate double point or a tap in transit."""
     if isinstance(data, iec104.SingleData | iec104.DoubleData):
         return _ON_OFF.get(data.value.name)
     if isinstance(data, iec104.StepPositionData):

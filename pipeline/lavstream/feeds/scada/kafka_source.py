@@ -1,7 +1,7 @@
-"""Kafka topics of single readings and breaker events as a source.
+"""A feed source that reads single readings and breaker events from Kafka topics.
 
-A breaker's last event may be months old. So the feed joins no consumer group: it reads all that
-its checkpoint does not cover, and is silent until it has reached the end.
+A breaker's last event may be months old. So the feed joins no consumer group: it reads everything
+after its checkpoint, and sends no snapshot until it has caught up.
 """
 
 import asyncio
@@ -17,12 +17,12 @@ from aiokafka.errors import KafkaError
 
 from lavgrid.errors import InputError
 from lavstream.errors import RunError
-from lavstream.feeds.connections import Heard, LinkError
+from lavstream.feeds.connections import OnData, SourceError
 from lavstream.feeds.runner import Feed
 from lavstream.feeds.scada.assembler import Assembler, Rules
 from lavstream.feeds.scada.checkpoint import Checkpoint, read_checkpoint, write_checkpoint
 from lavstream.feeds.scada.point_map import PointMap
-from lavstream.feeds.scada.point_updates import Reports, split_reports
+from lavstream.feeds.scada.point_updates import PointUpdates, split_updates
 from lavstream.feeds.scada.scanner import Scanner
 from lavstream.kafka.diagnosis import why_absent
 
@@ -32,13 +32,25 @@ POLL_MS = 200
 MOST_IN_A_BATCH = 2000
 
 SAVE_SECONDS = 10.0
-"""A checkpoint that is behind only makes the next start read more."""
+"""The time between checkpoints. An old one only makes the next start read more."""
 
-COMPLAINT_SECONDS = 10.0
-"""A sender who gets one message wrong gets them all wrong, and the log must stay readable."""
+WARNING_SECONDS = 10.0
+"""The least time between warnings of bad messages, since a faulty sender repeats its mistake."""
 
 
 class ReadingsSource:
+    """Assembles snapshots from point updates on Kafka.
+
+    Args:
+        feed: Gives the cluster and grid, and takes the snapshots.
+        topics: The topics to read.
+        points: What each point measures.
+        rules: The timing rules.
+        state: The checkpoint file, if any.
+    Raises:
+        InputError: The checkpoint file exists and is invalid.
+    """
+
     def __init__(
         self, feed: Feed, topics: Sequence[str], points: PointMap, rules: Rules, state: Path | None
     ) -> None:
@@ -47,37 +59,45 @@ class ReadingsSource:
         self._scanner = Scanner(feed, self._assembler, time.time)
         self._mapped = {key: held.point for key, held in self._assembler.positions.items()}
         self._offsets: dict[str, dict[int, int]] = {}
-        self._saved_at = self._complained_at = -math.inf
+        self._saved_at = self._warned_at = -math.inf
         if state and (saved := read_checkpoint(state)):
             if (saved.grid, saved.points) == (feed.settings.grid, self._mapped):
                 self._offsets, self._assembler.positions = saved.offsets, saved.positions
             else:
                 log.warning("%s is of another grid or map, and is not used", state)
-        self._reports = Reports(self._assembler, feed.settings.grid)
+        self._updates = PointUpdates(self._assembler, feed.settings.grid)
 
     async def run(self) -> None:
+        """Read until cancelled, then save the checkpoint.
+
+        Raises:
+            RunError: Unread messages have expired, and neither a map of breakers nor `keep_last`
+                says how to go on.
+        """
         try:
-            await self._scanner.run(self._feed.links.keep(",".join(self._topics), self._session))
+            await self._scanner.run(
+                self._feed.connections.maintain(",".join(self._topics), self._session)
+            )
         except asyncio.CancelledError:
             self._save()
             raise
 
-    async def _session(self, heard: Heard) -> None:
+    async def _session(self, on_data: OnData) -> None:
         # With no reset, messages that are deleted before we have read them end the session.
         options = {"auto_offset_reset": "none", "fetch_max_wait_ms": 50}
         consumer = AIOKafkaConsumer(**self._feed.settings.cluster.consumer_options() | options)
         try:
             await consumer.start()
-            await self._follow(consumer, heard)
+            await self._follow(consumer, on_data)
         except KafkaError as error:
             cause = await why_absent(self._feed.settings.cluster)
-            raise LinkError(cause.removeprefix(": ") or str(error)) from None
+            raise SourceError(cause.removeprefix(": ") or str(error)) from None
         finally:
             self._scanner.behind()
             await consumer.stop()
 
-    async def _follow(self, consumer: Any, heard: Heard) -> None:
-        # Asking for a topic by name is what makes it known to the client, and on some clusters.
+    async def _follow(self, consumer: Any, on_data: OnData) -> None:
+        # The client learns of a topic only by asking for it. Some clusters create it then.
         consumer.assign([TopicPartition(topic, 0) for topic in self._topics])
         await consumer._client.force_metadata_update()
         consumer.assign(partitions := self._partitions(consumer))
@@ -88,7 +108,7 @@ class ReadingsSource:
         while partitions == self._partitions(consumer):
             batch = await consumer.getmany(timeout_ms=POLL_MS, max_records=MOST_IN_A_BATCH)
             for records in batch.values():
-                heard()
+                on_data()
                 for record in records:
                     self._take(record)
             ends = {p: end for p, end in ends.items() if await consumer.position(p) < end}
@@ -102,12 +122,12 @@ class ReadingsSource:
         partitions = []
         for topic in self._topics:
             if not (numbers := consumer.partitions_for_topic(topic)):
-                raise LinkError(f"there is no topic {topic}")
+                raise SourceError(f"there is no topic {topic}")
             partitions += [TopicPartition(topic, number) for number in sorted(numbers)]
         return partitions
 
     def _resume(self, starts: dict[Any, int], ends: dict[Any, int]) -> None:
-        """Go on where we were; or, if messages that we never read are gone, trust nothing."""
+        """Resume at the saved offsets. If unread messages are gone, invalidate all positions."""
         wanted = {p: self._offsets.get(p.topic, {}).get(p.partition, 0) for p in starts}
         if gaps := sorted({p.topic for p in starts if not starts[p] <= wanted[p] <= ends[p]}):
             lost = f"{', '.join(gaps)} no longer has all messages, so breaker events may be lost"
@@ -118,7 +138,7 @@ class ReadingsSource:
                     "or give --keep-last to go on with the events that are left"
                 )
             log.warning("%s", lost)
-            self._assembler.lose(list(self._assembler.positions))
+            self._assembler.invalidate(list(self._assembler.positions))
             wanted = starts
         self._offsets = {topic: {} for topic in self._topics}
         for partition, offset in wanted.items():
@@ -126,15 +146,15 @@ class ReadingsSource:
 
     def _take(self, record: Any) -> None:
         now = time.time()
-        # A timestamp is cut to the millisecond, and must not seem older than the time within.
+        # Kafka truncates timestamps to 1 ms. Round up, so as not to precede the payload's time.
         sent = (record.timestamp + 1) / 1000 if (record.timestamp or 0) > 0 else now
-        for report in split_reports(record.value) if record.value else ():
+        for update in split_updates(record.value) if record.value else ():
             try:
-                self._scanner.count(self._reports.apply(report, sent, now))
+                self._scanner.count(self._updates.apply(update, sent, now))
             except InputError as error:
                 self._scanner.count("unreadable")
-                if time.monotonic() > self._complained_at + COMPLAINT_SECONDS:
-                    self._complained_at = time.monotonic()
+                if time.monotonic() > self._warned_at + WARNING_SECONDS:
+                    self._warned_at = time.monotonic()
                     place = f"{record.topic}, partition {record.partition}, offset {record.offset}"
                     log.warning("%s: %s", place, error)
         self._offsets[record.topic][record.partition] = record.offset + 1

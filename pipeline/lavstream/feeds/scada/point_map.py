@@ -1,4 +1,4 @@
-"""The point map: what each of a SCADA system's points says about the grid."""
+"""The point map, which ties SCADA points to meters, breakers, taps and shunts."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -9,9 +9,9 @@ from lavgrid.formats.tabular.cells import Numbers, as_label
 from lavgrid.formats.tabular.columns import Columns
 from lavgrid.formats.tabular.text import FilePath, faults_in, read_text
 
-Kind: TypeAlias = Literal["meter", "breaker", "ratio", "shift", "shunt"]
+PointKind: TypeAlias = Literal["meter", "breaker", "ratio", "shift", "shunt"]
 
-_KINDS: dict[str, Kind] = {kind: kind for kind in get_args(Kind)}
+_KINDS: dict[str, PointKind] = {kind: kind for kind in get_args(PointKind)}
 _NUMERIC = ("scale", "offset")
 _COLUMNS = Columns(
     required=("point", "kind", "name"),
@@ -27,8 +27,10 @@ _COLUMNS = Columns(
 
 
 @dataclass(frozen=True)
-class Point:
-    kind: Kind
+class MappedPoint:
+    """One row of the point map: what a point measures, and how its raw value is scaled."""
+
+    kind: PointKind
     name: str
     """The meter's id, the branch, or the shunt's bus."""
     bus: str | None = None
@@ -41,13 +43,13 @@ class Point:
 
     @property
     def words(self) -> dict[str, float]:
-        """What a breaker's point sends, for each word that a table may hold in its place."""
+        """The raw value that each status word in a table, such as "open", stands for."""
         off, on = -self.offset, 1 - self.offset
         opened, closed = (off, on) if self.scale > 0 else (on, off)
         return {"open": opened, "closed": closed, "off": off, "on": on, "false": off, "true": on}
 
     def convert(self, sent: float) -> float | None:
-        """The value for a snapshot. A breaker's is 1 for closed, 0 for open, or else None."""
+        """Scale a raw value. A breaker gives 1 for closed, 0 for open, and otherwise None."""
         if self.kind != "breaker":
             return self.offset + self.scale * sent
         if (position := sent + self.offset) not in (0, 1):
@@ -55,10 +57,10 @@ class Point:
         return position if self.scale > 0 else 1 - position
 
 
-PointMap: TypeAlias = dict[str, Point]
+PointMap: TypeAlias = dict[str, MappedPoint]
 
 Naming: TypeAlias = Callable[[str | None, str], str]
-"""From a row's station and point to the point's key. Raises InputError."""
+"""Makes a point's key from a row's station and point. Raises InputError."""
 
 
 def plain_key(station: str | None, point: str) -> str:
@@ -66,7 +68,17 @@ def plain_key(station: str | None, point: str) -> str:
 
 
 def read_points(path: FilePath, naming: Naming = plain_key) -> PointMap:
-    """Read a point map. Raises InputError with all its faults."""
+    """Read a point map.
+
+    Args:
+        path: A table with the columns point, kind and name, and optionally station, bus, scale and
+            offset.
+        naming: Makes each point's key. By default `STATION.POINT`, or `POINT`.
+    Returns:
+        The points by key.
+    Raises:
+        InputError: The file cannot be read or has faults. All are listed, with their lines.
+    """
     with faults_in(path):
         table = _COLUMNS.read(read_text(path))
         cells = (record.get(name, "") for record in table.records.values() for name in _NUMERIC)
@@ -79,7 +91,8 @@ def read_points(path: FilePath, naming: Naming = plain_key) -> PointMap:
                 point = _point(record, numbers)
                 key = naming(as_label(record.get("station", "")) or None, as_label(record["point"]))
                 claims = [f"point {key}"]
-                if point.kind not in ("breaker", "shunt"):  # Those may be several to a name.
+                # A branch may have several breakers, and a bus several shunts.
+                if point.kind not in ("breaker", "shunt"):
                     claims.append(str(point))
                 for claim in claims:
                     if lines.setdefault(claim, line) != line:
@@ -93,7 +106,7 @@ def read_points(path: FilePath, naming: Naming = plain_key) -> PointMap:
         return points
 
 
-def _point(record: dict[str, str], numbers: Numbers) -> Point:
+def _point(record: dict[str, str], numbers: Numbers) -> MappedPoint:
     faults = [Fault("it is empty", name) for name in _COLUMNS.required if name not in record]
     number = {}
     for name in filter(record.__contains__, _NUMERIC):
@@ -105,12 +118,12 @@ def _point(record: dict[str, str], numbers: Numbers) -> Point:
         faults.append(Fault(f"{record['kind']!r:.40} is not one of {', '.join(_KINDS)}", "kind"))
     raise_if_any(faults)
     name = as_label(record["name"]) if kind == "shunt" else record["name"]
-    point = Point(_KINDS[kind], name, as_label(record.get("bus", "")) or None, **number)
+    point = MappedPoint(_KINDS[kind], name, as_label(record.get("bus", "")) or None, **number)
     raise_if_any(_mismatches(point, "scale" in number))
     return point
 
 
-def _mismatches(point: Point, scaled: bool) -> Iterator[Fault]:
+def _mismatches(point: MappedPoint, scaled: bool) -> Iterator[Fault]:
     if point.bus and point.kind != "breaker":
         yield Fault("only a breaker stands at a bus; a shunt's bus is its name", "bus")
     if point.scale == 0:

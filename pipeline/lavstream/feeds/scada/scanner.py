@@ -1,4 +1,4 @@
-"""When an assembler's snapshots go out: each scan, and at once when a breaker moves."""
+"""The scan timer: emits a snapshot each scan, and at once when a breaker moves."""
 
 import asyncio
 import logging
@@ -8,38 +8,40 @@ from typing import Any, NoReturn, get_args
 
 from lavgrid.formats.networks.builder import listed
 from lavstream.feeds.runner import Feed
-from lavstream.feeds.scada.assembler import Assembler, Outcome
+from lavstream.feeds.scada.assembler import Assembler, UpdateOutcome
 
 log = logging.getLogger(__name__)
 
 
 class Scanner:
+    """Emits an assembler's snapshots to a feed. `clock` gives the assembler's time in seconds."""
+
     def __init__(self, feed: Feed, assembler: Assembler, clock: Callable[[], float]) -> None:
         self._feed, self._assembler, self._clock = feed, assembler, clock
         metrics = feed.metrics
         points = metrics.counter("points", "Reports of a point, by what came of them.", "outcome")
-        self._points = {outcome: points.labels(outcome) for outcome in get_args(Outcome)}
+        self._points = {outcome: points.labels(outcome) for outcome in get_args(UpdateOutcome)}
         self._held = metrics.counter("held_scans", "Scans that gave no snapshot.")
         doubtful = metrics.gauge("doubtful_positions", "Breakers, taps and shunts not known.")
-        doubtful.set_function(lambda: len(assembler.doubts()))
+        doubtful.set_function(lambda: len(assembler.uncertain_positions()))
         self._wake = asyncio.Event()
         self._current = False
         self._scanned = False
         self._moves = 0
-        self._told: str | None = None
+        self._logged: str | None = None
 
-    def count(self, outcome: Outcome) -> None:
+    def count(self, outcome: UpdateOutcome) -> None:
         self._points[outcome].inc()
 
     def up_to_date(self) -> None:
-        """Say that the assembler has all that is known, after each batch of points."""
+        """Mark the source as caught up. Call it after each batch of points."""
         if not self._current or self._moves != self._assembler.moves:
             self._wake.set()
         if not self._current:
             self._current, self._moves = True, self._assembler.moves
 
     def behind(self) -> None:
-        """Say that the assembler may lack something, until `up_to_date`."""
+        """Suspend snapshots until `up_to_date`, because the assembler may lack updates."""
         self._current = False
 
     async def run(self, *sources: Coroutine[Any, Any, None]) -> None:
@@ -65,21 +67,23 @@ class Scanner:
                 self._emit(moved)
 
     def _emit(self, moved: bool) -> None:
-        if not self._scanned and (unheard := self._assembler.unheard()):
-            log.warning("no report yet from these points of the map: %s", listed(unheard))
+        if not self._scanned and (unreported := self._assembler.unreported_points()):
+            log.warning("no report yet from these points of the map: %s", listed(unreported))
         self._scanned = True
         snapshot = self._assembler.snapshot(self._clock())
-        unsure, trouble = self._assembler.doubt(), None
+        uncertain, reason = self._assembler.uncertainty(), None
         if snapshot is None:
-            trouble = f"holding snapshots back: {unsure}"
+            reason = f"holding snapshots back: {uncertain}"
         elif not snapshot.values and not moved:
             age = self._assembler.rules.max_age_seconds
-            trouble = f"holding snapshots back: no meter has a reading from the last {age:g} s"
+            reason = f"holding snapshots back: no meter has a reading from the last {age:g} s"
         else:
             self._feed.emit(snapshot)
-        self._held.inc(trouble is not None)
-        self._feed.source_trouble = trouble
-        news = trouble or (f"{unsure}: using the last known" if unsure else None)
-        if news != self._told:
-            log.log(logging.WARNING if news else logging.INFO, "%s", news or "all is known again")
-            self._told = news
+        self._held.inc(reason is not None)
+        self._feed.source_not_ready_reason = reason
+        message = reason or (f"{uncertain}: using the last known" if uncertain else None)
+        if message != self._logged:
+            log.log(
+                logging.WARNING if message else logging.INFO, "%s", message or "all is known again"
+            )
+            self._logged = message

@@ -1,4 +1,4 @@
-"""Reconnection, silence and delivery, on an event loop whose clock skips every wait."""
+"""Reconnection, idle timeouts and delivery, on an event loop with a virtual clock."""
 
 import asyncio
 import errno
@@ -15,7 +15,7 @@ from lavstream.feeds.sinks import Undelivered
 from support.feed_runs import metric, new_feed
 
 
-class Hurried(selectors.DefaultSelector):
+class VirtualTime(selectors.DefaultSelector):
     now = 0.0
 
     def select(self, timeout=None):
@@ -24,8 +24,8 @@ class Hurried(selectors.DefaultSelector):
         return super().select(0)
 
 
-def hurry(work):
-    loop = asyncio.SelectorEventLoop(selector := Hurried())
+def run_in_virtual_time(work):
+    loop = asyncio.SelectorEventLoop(selector := VirtualTime())
     loop.time = lambda: selector.now
     with asyncio.Runner(loop_factory=lambda: loop) as runner:
         return runner.run(work)
@@ -35,12 +35,12 @@ def attempts(feed, session, seconds):
     """When each connection began, in so many seconds."""
     began = []
 
-    async def noted(heard):
+    async def noted(on_data):
         began.append(asyncio.get_running_loop().time())
-        await session(heard)
+        await session(on_data)
 
     with pytest.raises(TimeoutError):
-        hurry(asyncio.wait_for(feed.links.keep("pmu", noted), seconds))
+        run_in_virtual_time(asyncio.wait_for(feed.connections.maintain("pmu", noted), seconds))
     return began
 
 
@@ -48,8 +48,8 @@ async def refused(_):
     raise OSError(errno.ECONNREFUSED, "")
 
 
-async def speaks_once(heard):
-    heard()
+async def speaks_once(on_data):
+    on_data()
 
 
 @pytest.mark.parametrize(
@@ -62,10 +62,10 @@ def test_pauses_double_up_to_a_limit(session, why):
     for (earlier, later), pause in zip(pairwise(began[:10]), longest, strict=True):
         assert 0.75 * pause <= later - earlier <= pause
     assert (metric(feed, "reconnects_total"), metric(feed, "connected")) == (len(began), 0)
-    assert feed.links.trouble == f"pmu: {why}"
+    assert feed.connections.not_ready_reason == f"pmu: {why}"
 
 
-def test_a_lasting_trouble_is_logged_once(caplog):
+def test_a_lasting_failure_is_logged_once(caplog):
     attempts(new_feed(), refused, 60)
     assert caplog.messages == ["pmu: Connection refused; trying again"]
 
@@ -73,11 +73,11 @@ def test_a_lasting_trouble_is_logged_once(caplog):
 def test_silence_ends_a_connection_and_a_good_one_resets_the_pause(caplog):
     feed = new_feed(timeout_seconds=3)
 
-    async def falls_silent(heard):
+    async def falls_silent(on_data):
         for _ in range(5):
             await asyncio.sleep(2)
-            heard()
-            assert (metric(feed, "connected"), feed.links.trouble) == (1, None)
+            on_data()
+            assert (metric(feed, "connected"), feed.connections.not_ready_reason) == (1, None)
         await asyncio.sleep(1000)
 
     began = attempts(feed, falls_silent, 55)
@@ -86,8 +86,8 @@ def test_silence_ends_a_connection_and_a_good_one_resets_the_pause(caplog):
 
 
 @pytest.fixture
-def outlet(monkeypatch):
-    class Outlet:
+def sink(monkeypatch):
+    class Sink:
         away = False
 
         def __init__(self):
@@ -101,28 +101,28 @@ def outlet(monkeypatch):
         async def close(self):
             pass
 
-    outlet = Outlet()
-    monkeypatch.setattr(feeds, "StandardOutput", lambda: outlet)
-    return outlet
+    sink = Sink()
+    monkeypatch.setattr(feeds, "StandardOutput", lambda: sink)
+    return sink
 
 
-def test_a_long_outage_costs_only_the_oldest_snapshots(outlet, monkeypatch):
+def test_a_long_outage_costs_only_the_oldest_snapshots(sink, monkeypatch):
     monkeypatch.setattr(feeds, "MOST_WAITING_READINGS", 90)
 
     async def source(feed):
         for number in range(40):
-            outlet.away = 5 <= number < 35
+            sink.away = 5 <= number < 35
             feed.emit(Snapshot({}, id=number))
             await asyncio.sleep(100)
             assert metric(feed, "waiting_snapshots") <= 11
 
-    hurry((feed := new_feed(timeout_seconds=1)).run(source))
-    assert outlet.ids == [*range(6), *range(26, 40)]
+    run_in_virtual_time((feed := new_feed(timeout_seconds=1)).run(source))
+    assert sink.ids == [*range(6), *range(26, 40)]
     assert metric(feed, "snapshots_total", outcome="dropped") == 20
     assert metric(feed, "snapshots_total", outcome="sent") == 20
 
 
-def test_a_feed_is_not_ready_while_a_delivery_hangs(outlet, monkeypatch):
+def test_a_feed_is_not_ready_while_a_delivery_hangs(sink, monkeypatch):
     async def slowly(snapshots):
         await asyncio.sleep(30 * len(snapshots))
 
@@ -131,27 +131,27 @@ def test_a_feed_is_not_ready_while_a_delivery_hangs(outlet, monkeypatch):
         feed.emit(Snapshot({}))
         for seconds in (1, 9, 30):
             await asyncio.sleep(seconds)
-            troubles.append(feed._trouble())
+            reasons.append(feed._not_ready_reason())
 
-    outlet.deliver, troubles = slowly, []
-    hurry(new_feed().run(source))
-    assert troubles == [None, "snapshots are not being taken", None]
+    sink.deliver, reasons = slowly, []
+    run_in_virtual_time(new_feed().run(source))
+    assert reasons == [None, "snapshots are not being taken", None]
 
 
-def test_stored_snapshots_wait_for_room_and_stop_at_the_last_frame(outlet):
+def test_stored_snapshots_wait_for_room_and_stop_at_the_last_frame(sink):
     async def source(feed):
         for number in range(2000):
             await feed.send(Snapshot({}, id=number))
 
-    hurry(new_feed(frames=1000).run(source))
-    assert outlet.ids == list(range(1000))
+    run_in_virtual_time(new_feed(frames=1000).run(source))
+    assert sink.ids == list(range(1000))
 
 
-def test_a_source_that_fails_has_its_snapshots_delivered_first(outlet):
+def test_a_source_that_fails_has_its_snapshots_delivered_first(sink):
     async def source(feed):
         feed.emit(Snapshot({}, id=1))
         raise RunError("broken")
 
     with pytest.raises(RunError, match="broken"):
-        hurry(new_feed().run(source))
-    assert outlet.ids == [1]
+        run_in_virtual_time(new_feed().run(source))
+    assert sink.ids == [1]

@@ -1,4 +1,4 @@
-"""Sources gathered by timestamp, on a clock that the test turns."""
+"""Time alignment of several sources, on a simulated clock."""
 
 import random
 from collections import Counter
@@ -6,8 +6,8 @@ from collections import Counter
 import pytest
 
 from lavstream.feeds.c37118.alignment import MOST_PENDING, Aligner
-from lavstream.feeds.c37118.configuration import Configuration
-from lavstream.feeds.c37118.data import UNSYNCHRONISED, Block, Sample
+from lavstream.feeds.c37118.configuration import StreamConfiguration
+from lavstream.feeds.c37118.data import UNSYNCHRONISED, Block, PmuSample
 from support.pmus import SECOND
 
 RATE, WAIT = 50, 0.2
@@ -29,7 +29,7 @@ class Bench:
         self.now = now
         for source, stamp in stamps.items():
             time_us = SECOND * 10**6 + round(stamp * 10**6 / RATE)
-            sample = Sample(Configuration((), RATE), time_us, [Block(stat, (), 50)])
+            sample = PmuSample(StreamConfiguration((), RATE), time_us, [Block(stat, (), 50)])
             self.aligner.add(source, sample, now / RATE)
         for instant in self.aligner.release(now / RATE):
             tick = round((instant.time_us - SECOND * 10**6) * RATE / 10**6)

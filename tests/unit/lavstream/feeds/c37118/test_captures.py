@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from lavstream.feeds.c37118.alignment import Aligner
-from lavstream.feeds.c37118.frames import Command, Frame, Framer, Kind
+from lavstream.feeds.c37118.frames import Command, FrameKind, Framer, RawFrame
 from support.pmus import Listener
 
 UDP, CLIENT_HOSTS = 17, (10, 20, 42)
@@ -68,21 +68,21 @@ def numbers(rows, name):
 )
 def test_real_pmus_read_as_zeek_reads_them(captures, name, port, count):
     packets = sent_by_pmus(captures / f"traces/C37.118_{name}.pcap")[port]
-    heard = listener_to(packets)
-    heard.hear(*(payload for _, payload in packets))
+    listener = listener_to(packets)
+    listener.receive(*(payload for _, payload in packets))
     logs = captures / f"baseline/analyzer.{name}"
     (described,) = zeek_rows(logs / "synchrophasor_cfg_detail.log", port)
     rows = zeek_rows(logs / "synchrophasor_data_detail.log", port)
-    assert (len(heard.samples), len(rows), heard.losses) == (count, count, [])
+    assert (len(listener.samples), len(rows), listener.losses) == (count, count, [])
 
-    (station,) = heard.samples[0].configuration.stations
+    (station,) = listener.samples[0].configuration.stations
     assert station.name == described["station_name"]
     assert station.idcode == int(described["data_source_id"])
     assert [phasor.name for phasor in station.phasors] == listed(described["phnam"])
     assert [digital.name for digital in station.digitals] == listed(described["dgnam"])
     assert (station.nominal_hz, station.changes) == (50, int(described["cfgcnt"]))
 
-    blocks = [sample.blocks[0] for sample in heard.samples]
+    blocks = [sample.blocks[0] for sample in listener.samples]
     ours = np.array([block.phasors for block in blocks])
     parts = {"rectangular_real": ours.real, "rectangular_imaginary": ours.imag}
     if described["phasor_shape"] == "T":
@@ -92,7 +92,7 @@ def test_real_pmus_read_as_zeek_reads_them(captures, name, port, count):
     deviations = np.array([[1000 * (block.frequency_hz - 50)] for block in blocks])
     assert deviations == pytest.approx(numbers(rows, "freq_dev_mhz"), abs=1e-6)
     assert [block.words for block in blocks] == numbers(rows, "digital").tolist()
-    steps = [later.time_us - earlier.time_us for earlier, later in pairwise(heard.samples)]
+    steps = [later.time_us - earlier.time_us for earlier, later in pairwise(listener.samples)]
     assert set(steps) == {20_000}
 
 
@@ -153,6 +153,8 @@ def test_the_standards_example_of_integer_phasors(shared_data, suffix, stations)
 
 def test_the_standards_command_and_header(shared_data):
     command, header = ((shared_data / f"pypmu/{name}.bin").read_bytes() for name in ("cf", "hf"))
-    ours = Frame(Kind.COMMAND, 7734, Command.DATA_ON.to_bytes(2), 1_149_591_600, 770_000, 0x0F)
+    ours = RawFrame(
+        FrameKind.COMMAND, 7734, Command.DATA_ON.to_bytes(2), 1_149_591_600, 770_000, 0x0F
+    )
     assert ours.encode() == command
     assert [frame.kind for frame in Framer(7734).feed(header + command)] == [1, 4]

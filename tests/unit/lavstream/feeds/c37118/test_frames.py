@@ -1,4 +1,4 @@
-"""The parser: however a stream is cut, damaged or filled with nonsense."""
+"""The frame parser, on fragmented, corrupted and random streams."""
 
 import cmath
 import math
@@ -12,9 +12,9 @@ import pytest
 from lavgrid.formats.snapshots.json_codec import encode_snapshot
 from lavstream.feeds.c37118 import frames
 from lavstream.feeds.c37118.alignment import Aligner
-from lavstream.feeds.c37118.configuration import Configuration, Phasor, Station
+from lavstream.feeds.c37118.configuration import Phasor, Station, StreamConfiguration
 from lavstream.feeds.c37118.configuration_frames import configuration_frames
-from lavstream.feeds.c37118.frames import LARGEST_FRAME, Framer, Kind
+from lavstream.feeds.c37118.frames import LARGEST_FRAME, FrameKind, Framer
 from lavstream.feeds.c37118.mapping import Breaker, ChannelMap
 from lavstream.feeds.c37118.translation import Translator
 from support.pmus import (
@@ -58,8 +58,8 @@ def test_frames_may_be_cut_anywhere_or_come_several_to_a_segment():
     stream = b"".join(STREAM)
     cuts = [[stream[:at], stream[at:]] for at in range(len(stream))]
     for pieces in [*cuts, [bytes([byte]) for byte in stream]]:
-        heard = Listener(*pieces)
-        assert (heard.magnitudes, heard.losses) == ([1, 2, 3, 4, 5], [])
+        listener = Listener(*pieces)
+        assert (listener.magnitudes, listener.losses) == ([1, 2, 3, 4, 5], [])
 
 
 @pytest.mark.parametrize("step", [1, 1000])
@@ -68,8 +68,8 @@ def test_any_wrong_bit_costs_its_frame_and_delays_no_other(step):
         hit = bytearray(STREAM[2])
         hit[bit // 8] ^= 1 << bit % 8
         stream = b"".join([*STREAM[:2], hit, STREAM[3]])
-        heard = Listener(*(stream[at : at + step] for at in range(0, len(stream), step)))
-        assert (heard.magnitudes, heard.losses) == ([1, 3], ["damaged"])
+        listener = Listener(*(stream[at : at + step] for at in range(0, len(stream), step)))
+        assert (listener.magnitudes, listener.losses) == ([1, 3], ["damaged"])
 
 
 def test_a_frame_cut_short_costs_only_itself():
@@ -88,8 +88,10 @@ def test_a_frame_cut_short_costs_only_itself():
     ],
 )
 def test_a_fraction_is_24_bits_over_the_time_base(time_base, fraction, microseconds):
-    heard = Listener(configuration(time_base=time_base), frame(DATA, block(1), fraction=fraction))
-    assert [sample.time_us for sample in heard.samples] == [SECOND * 10**6 + microseconds]
+    listener = Listener(
+        configuration(time_base=time_base), frame(DATA, block(1), fraction=fraction)
+    )
+    assert [sample.time_us for sample in listener.samples] == [SECOND * 10**6 + microseconds]
 
 
 @pytest.mark.parametrize(
@@ -105,9 +107,9 @@ def test_a_fraction_is_24_bits_over_the_time_base(time_base, fraction, microseco
     ],
 )
 def test_nonsense_with_a_good_checksum_is_refused_with_its_cause(received, reason):
-    heard = Listener(*received)
-    assert (heard.samples, heard.losses) == ([], ["malformed"])
-    assert reason in heard.reasons[0]
+    listener = Listener(*received)
+    assert (listener.samples, listener.losses) == ([], ["malformed"])
+    assert reason in listener.reasons[0]
 
 
 @pytest.mark.parametrize("name", ["Sub 1", "Sub 1\0junk", "  Sub 1"])
@@ -137,30 +139,30 @@ def test_only_integers_are_scaled_and_absence_is_no_number(form, sent, volts):
 
 @pytest.mark.parametrize("size", [1000, 40, 7])
 def test_frame_3_has_long_names_scales_and_fragments(size):
-    heard = Listener(*fragments(extended(), size=size), data(1, block(10, analogs=[5])))
-    (sample,) = heard.samples
+    listener = Listener(*fragments(extended(), size=size), data(1, block(10, analogs=[5])))
+    (sample,) = listener.samples
     (described,), (values,) = sample.configuration.stations, sample.blocks
     assert (described.name, described.phasors[0].is_current) == ("Zürich Süd, Feld 12", True)
     assert (values.phasors, values.analogs) == (pytest.approx([cmath.rect(20, -0.5)]), [16])
 
 
 def test_a_configuration_too_large_for_one_frame_goes_as_fragments():
-    large = Configuration((Station("A", 1, tuple(Phasor(f"V{n}") for n in range(5000))),), 50)
-    assert configuration_frames(large, Kind.CONFIGURATION_2, IDCODE) == []
-    parts = configuration_frames(large, Kind.CONFIGURATION_3, IDCODE)
+    large = StreamConfiguration((Station("A", 1, tuple(Phasor(f"V{n}") for n in range(5000))),), 50)
+    assert configuration_frames(large, FrameKind.CONFIGURATION_2, IDCODE) == []
+    parts = configuration_frames(large, FrameKind.CONFIGURATION_3, IDCODE)
     (sample,) = Listener(*(part.encode() for part in parts), data(1, block(*[1] * 5000))).samples
     assert (len(parts), sample.configuration) == (2, large)
 
 
 def test_more_channels_than_a_data_frame_holds_are_refused_before_they_fill_memory():
-    heard = Listener(*fragments(extended(words=33_000)))
-    assert heard.reasons == ["the configuration has more channels than a data frame holds"]
+    listener = Listener(*fragments(extended(words=33_000)))
+    assert listener.reasons == ["the configuration has more channels than a data frame holds"]
 
 
 def test_fragments_without_end_are_given_up():
-    parts = (frames.Frame(CFG3, IDCODE, n.to_bytes(2) + bytes(65_000)) for n in range(1, 261))
-    heard = Listener(*(part.encode() for part in parts))
-    assert heard.reasons[0] == "the configuration has no end"
+    parts = (frames.RawFrame(CFG3, IDCODE, n.to_bytes(2) + bytes(65_000)) for n in range(1, 261))
+    listener = Listener(*(part.encode() for part in parts))
+    assert listener.reasons[0] == "the configuration has no end"
 
 
 @pytest.mark.parametrize("noise", [b"\xaa\x01\xff\xff\0\x07" + bytes(10), b"\0", None])
@@ -200,8 +202,8 @@ def test_fuzzed_streams_lose_only_the_frames_that_were_hit():
         sent |= {tick: mutated(sent[tick], rng) for tick in rng.sample(list(sent), 4)}
         stream = configuration() + b"".join(sent.values())
         step = rng.randint(1, 100)
-        heard = Listener(*(stream[at : at + step] for at in range(0, len(stream), step)))
-        assert heard.magnitudes == [tick for tick in sent if data(tick) in sent[tick]]
+        listener = Listener(*(stream[at : at + step] for at in range(0, len(stream), step)))
+        assert listener.magnitudes == [tick for tick in sent if data(tick) in sent[tick]]
 
 
 def test_fuzzed_frames_with_good_checksums_never_break_the_chain():
@@ -217,14 +219,14 @@ def test_fuzzed_frames_with_good_checksums_never_break_the_chain():
     maps += [ChannelMap({"f": ("A.FREQ",)}), ChannelMap()]
     for _ in range(2000):
         stream, mapping = rng.choice([*zip(streams, maps, strict=True)])
-        heard = Listener(
+        listener = Listener(
             *(sealed(mutated(f[:-2], rng)) if rng.random() < 0.4 else f for f in stream * 2)
         )
         aligner, translator = Aligner(["pmu"], 1, lambda *_: None), Translator(mapping, 1)
-        for sample in heard.samples:
+        for sample in listener.samples:
             aligner.add("pmu", sample, 0)
         for snapshot in filter(None, map(translator.translate, aligner.release(0))):
             assert b"null" not in encode_snapshot(snapshot).replace(b'"id":null', b"")
             seen["snapshots"] += 1
-        seen.update(heard.losses)
+        seen.update(listener.losses)
     assert min(seen[each] for each in ("snapshots", "malformed", "unconfigured", "foreign")) > 100

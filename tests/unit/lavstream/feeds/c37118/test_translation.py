@@ -125,16 +125,16 @@ def test_digitals_switch_branches_unless_they_are_invalid():
     ],
 )
 def test_a_breaker_at_each_end(levels, switching):
-    verdict = Breakers({"1-2": (Breaker("near", "1"), Breaker("far", "2"))}, 0).judge(levels, 0)
-    assert (None if verdict.unknown else verdict.switching) == switching
+    states = Breakers({"1-2": (Breaker("near", "1"), Breaker("far", "2"))}, 0).update(levels, 0)
+    assert (None if states.unknown else states.switching) == switching
 
 
 def test_a_breakers_last_state_stands_in_only_for_as_long_as_allowed():
     breakers = Breakers({"1-2": (Breaker("CB"),)}, hold_seconds=5)
-    breakers.judge({"CB": False}, 0)
-    verdict = breakers.judge({}, 4.9)
-    assert (verdict.switching.open, verdict.held, verdict.unknown) == (("1-2",), ("CB",), ())
-    assert breakers.judge({}, 5).unknown == ("1-2",)
+    breakers.update({"CB": False}, 0)
+    states = breakers.update({}, 4.9)
+    assert (states.switching.open, states.held, states.unknown) == (("1-2",), ("CB",), ())
+    assert breakers.update({}, 5).unknown == ("1-2",)
 
 
 MAP_TEXT = """channel,id,phase,branch,bus,closed_when

@@ -1,4 +1,4 @@
-"""The assembler, the point map and the reports, with no I/O."""
+"""The assembler, the point map and JSON point updates, with no I/O."""
 
 import json
 import random
@@ -10,8 +10,8 @@ from lavgrid import InputError, Switching, Tap
 from lavstream.feeds.scada.assembler import Assembler, Rules
 from lavstream.feeds.scada.checkpoint import Checkpoint, read_checkpoint, write_checkpoint
 from lavstream.feeds.scada.iec104 import read_iec104_points
-from lavstream.feeds.scada.point_map import Point, read_points
-from lavstream.feeds.scada.point_updates import Reports, split_reports
+from lavstream.feeds.scada.point_map import MappedPoint, read_points
+from lavstream.feeds.scada.point_updates import PointUpdates, split_updates
 from support.paths import ROOT
 from support.saved_files import SAVES, count_refused, damaged, faults_of
 
@@ -21,16 +21,16 @@ MAP = """station,point,kind,name,bus,scale,offset
 2,30,ratio,4-7,,0.0125,1
 """
 POINTS = {
-    "1.10": Point("meter", "Pé", scale=0.5),
-    "1.20": Point("breaker", "2-4", "2", -1),
-    "2.30": Point("ratio", "4-7", scale=0.0125, offset=1),
+    "1.10": MappedPoint("meter", "Pé", scale=0.5),
+    "1.20": MappedPoint("breaker", "2-4", "2", -1),
+    "2.30": MappedPoint("ratio", "4-7", scale=0.0125, offset=1),
 }
 
 
 class Site:
     def __init__(self, points=None, keep_last=False):
         self.assembler = Assembler(points or {}, Rules(2, 10, 3, keep_last))
-        self.reports, self.at = Reports(self.assembler, "north"), self.assembler.snapshot
+        self.reports, self.at = PointUpdates(self.assembler, "north"), self.assembler.snapshot
 
     def tell(self, now, **report):
         return self.reports.apply(report, now, now)
@@ -83,7 +83,7 @@ def test_a_position_in_doubt_holds_snapshots_back(keep_last):
     assert site.at(1e6).switching == known
     with pytest.raises(InputError, match="expected"):
         site.tell(1, branch="4-2", bus=2, open=False)
-    assert site.assembler.doubt() == "no sure position of breaker 2-4 at bus 2"
+    assert site.assembler.uncertainty() == "no sure position of breaker 2-4 at bus 2"
     assert getattr(site.at(1), "switching", None) == (known if keep_last else None)
 
 
@@ -122,7 +122,7 @@ def test_damaged_reports_are_refused_or_taken():
     site = Site(POINTS, keep_last=True)
 
     def take(payload):
-        for report in split_reports(payload):
+        for report in split_updates(payload):
             site.reports.apply(report, 10, 10)
         site.at(10)
 
@@ -161,7 +161,7 @@ def test_a_state_file_comes_back_whole_or_is_refused(load, tmp_path):
 def test_the_manuals_map_and_reports(load):
     page = (ROOT / "docs/scada.md").read_text()
     point_map, reports = re.findall(r"```(?:csv|jsonl)\n(.*?)```", page, re.DOTALL)
-    assert load(point_map)["1.2002"] == Point("breaker", "2-4", "4", -1)
+    assert load(point_map)["1.2002"] == MappedPoint("breaker", "2-4", "4", -1)
     site, noon = Site(), 1767614400
     for report in reports.splitlines():
         site.tell(noon, **json.loads(report))
