@@ -1,1 +1,1 @@
-"""The demo: a broker, a worker and a simulated grid, and what their output topics show."""
+"""`lavstream demo`: a simulated grid, an embedded broker and a worker, with narrated results."""

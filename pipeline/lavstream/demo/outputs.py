@@ -1,4 +1,4 @@
-"""The worker's output topics, read as any consumer would: only the fields that it needs."""
+"""A Kafka consumer of the worker's output topics, which decodes only what the demo shows."""
 
 from collections import Counter
 from dataclasses import dataclass
@@ -13,7 +13,7 @@ from lavstream.messages import BadMeter, ReportMessage
 POLL_SECONDS = 0.05
 
 
-class _Estimate(Struct, frozen=True):
+class _EstimateFields(Struct, frozen=True):
     grid: str
     id: int
     status: str
@@ -22,7 +22,7 @@ class _Estimate(Struct, frozen=True):
     solve_seconds: float
 
 
-class _Flags(Struct, frozen=True):
+class _FlagFields(Struct, frozen=True):
     grid: str
     id: int
     topology: str
@@ -30,9 +30,11 @@ class _Flags(Struct, frozen=True):
 
 
 @dataclass(frozen=True)
-class Answer:
-    estimate: _Estimate
-    flags: _Flags
+class GridResult:
+    """The estimate and the flags that the worker published for one snapshot."""
+
+    estimate: _EstimateFields
+    flags: _FlagFields
 
 
 class _Rejection(Struct):
@@ -47,8 +49,8 @@ class Outputs:
         self.counts: Counter[str] = Counter()
         """Messages by topic."""
         self._topics = topics = cluster.topics
-        self._estimates: dict[tuple[str, object], _Estimate] = {}
-        self._flags: dict[tuple[str, object], _Flags] = {}
+        self._estimates: dict[tuple[str, object], _EstimateFields] = {}
+        self._flags: dict[tuple[str, object], _FlagFields] = {}
         self._consumer = Consumer(
             {
                 "bootstrap.servers": cluster.broker,
@@ -73,17 +75,17 @@ class Outputs:
     def close(self) -> None:
         self._consumer.close()
 
-    def take(self, grid: str, snapshot_id: object) -> Answer | None:
+    def take(self, grid: str, snapshot_id: object) -> GridResult | None:
         key = grid, snapshot_id
         if key in self._estimates and key in self._flags:
-            return Answer(self._estimates.pop(key), self._flags.pop(key))
+            return GridResult(self._estimates.pop(key), self._flags.pop(key))
         return None
 
     def report(self, grid: str, topology: str) -> ReportMessage | None:
         return next((r for r in self.reports if (r.grid, r.topology) == (grid, topology)), None)
 
     def poll(self) -> None:
-        """Read one message, if one comes soon."""
+        """Read one message, waiting up to POLL_SECONDS. Raises RunError if it is a rejection."""
         message = self._consumer.poll(POLL_SECONDS)
         if message is None or message.error():
             return
@@ -95,8 +97,8 @@ class Outputs:
         if topic == self._topics.leverage:
             self.reports.append(json.decode(value, type=ReportMessage))
         elif topic == self._topics.estimates:
-            estimate = json.decode(value, type=_Estimate)
+            estimate = json.decode(value, type=_EstimateFields)
             self._estimates[estimate.grid, estimate.id] = estimate
         else:
-            flags = json.decode(value, type=_Flags)
+            flags = json.decode(value, type=_FlagFields)
             self._flags[flags.grid, flags.id] = flags

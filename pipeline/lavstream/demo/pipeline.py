@@ -1,4 +1,4 @@
-"""The demo's moving parts: an embedded broker, a worker process, a publisher and a reader."""
+"""Starts and stops the demo's broker, worker process, publisher and consumer."""
 
 import json
 import os
@@ -18,7 +18,7 @@ import numpy as np
 
 from lavgrid.measurement.snapshot import Snapshot
 from lavgrid.simulation import Frame
-from lavstream.demo.outputs import Answer, Outputs
+from lavstream.demo.outputs import GridResult, Outputs
 from lavstream.errors import RunError
 from lavstream.kafka.cluster import Cluster
 from lavstream.kafka.embedded import embedded_broker
@@ -35,26 +35,25 @@ GUARDED, PLAIN = "ieee14", "ieee14-plain"
 POLICIES = {GUARDED: "drop", PLAIN: "keep"}
 """The worker serves the same grid under two names, so that plain LAV runs beside the default."""
 
-ANSWER_SECONDS = 120
-"""The first answer waits for the worker to start, which takes long on a busy machine."""
+RESULT_TIMEOUT_SECONDS = 120
+"""The first result waits for the worker to start, which is slow on a busy machine."""
 STOP_SECONDS = 30
 
 
 @dataclass(frozen=True)
-class Outcome:
-    """A frame, and what the output topics said of it."""
+class FrameResult:
+    """A simulated frame, and what the worker published for it."""
 
     frame: Frame
-    answers: dict[str, Answer]
-    """By grid."""
+    by_grid: dict[str, GridResult]
     report: ReportMessage
-    """The guarded grid's, for this frame's configuration."""
+    """The guarded grid's leverage report for this frame's topology."""
     new_reports: int
-    """How many the guarded grid published because of this frame."""
+    """The number of leverage reports that this frame caused on the guarded grid."""
 
     def error(self, grid: str) -> float:
         """The largest distance of a bus's estimated voltage from the true one, in per unit."""
-        estimate = self.answers[grid].estimate
+        estimate = self.by_grid[grid].estimate
         angle = np.radians(np.array(estimate.va_deg, float))
         voltage = np.array(estimate.vm_pu, float) * np.exp(1j * angle)
         return float(abs(voltage - self.frame.voltage).max())
@@ -69,30 +68,30 @@ class Pipeline:
     _worker: subprocess.Popen[bytes]
     _log: Path
 
-    def send(self, frame: Frame) -> Outcome:
+    def send(self, frame: Frame) -> FrameResult:
         """Publish a frame to both grids, and wait for its results and its leverage reports."""
         outputs = self.outputs
         known = len(outputs.reports)
         for grid in POLICIES:
             self._publish(replace(frame.snapshot, grid=grid))
-        answers = {g: self._wait(partial(outputs.take, g, frame.snapshot.id)) for g in POLICIES}
-        for grid, answer in answers.items():
-            if answer.estimate.status != "ok":
-                raise RunError(f"the demo's estimate of {grid} is {answer.estimate.status}")
+        by_grid = {g: self._wait(partial(outputs.take, g, frame.snapshot.id)) for g in POLICIES}
+        for grid, grid_result in by_grid.items():
+            if grid_result.estimate.status != "ok":
+                raise RunError(f"the demo's estimate of {grid} is {grid_result.estimate.status}")
         reports = {
-            grid: self._wait(partial(outputs.report, grid, answer.flags.topology))
-            for grid, answer in answers.items()
+            grid: self._wait(partial(outputs.report, grid, grid_result.flags.topology))
+            for grid, grid_result in by_grid.items()
         }
         new_reports = sum(report.grid == GUARDED for report in outputs.reports[known:])
-        return Outcome(frame, answers, reports[GUARDED], new_reports)
+        return FrameResult(frame, by_grid, reports[GUARDED], new_reports)
 
-    def _wait(self, look: Callable[[], T | None]) -> T:
-        deadline = time.monotonic() + ANSWER_SECONDS
-        while (found := look()) is None:
+    def _wait(self, find: Callable[[], T | None]) -> T:
+        deadline = time.monotonic() + RESULT_TIMEOUT_SECONDS
+        while (found := find()) is None:
             if self._worker.poll() is not None:
                 raise self._failure(f"exited with code {self._worker.returncode}")
             if time.monotonic() > deadline:
-                raise self._failure(f"gave no answer in {ANSWER_SECONDS} s")
+                raise self._failure(f"gave no answer in {RESULT_TIMEOUT_SECONDS} s")
             self.outputs.poll()
         return found
 
@@ -103,7 +102,7 @@ class Pipeline:
 
 @contextmanager
 def running_pipeline() -> Iterator[Pipeline]:
-    """Start the parts, and stop them all on leaving: the worker first, while it has a broker."""
+    """Run the pipeline for a `with` block. The worker stops first, while it has a broker."""
     with ExitStack() as stack:
         folder = Path(stack.enter_context(TemporaryDirectory(prefix="lavstream-demo-")))
         cluster, http = (

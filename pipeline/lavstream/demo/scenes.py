@@ -1,4 +1,4 @@
-"""What happens in each scene, and how its outcomes are told. No figure here is known beforehand."""
+"""The demo's scenes: each one's errors and switching, and its text, computed from the results."""
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -8,7 +8,7 @@ from statistics import fmean
 from rich.table import Table
 from rich.text import Text
 
-from lavstream.demo.pipeline import GUARDED, PLAIN, Outcome
+from lavstream.demo.pipeline import GUARDED, PLAIN, FrameResult
 
 GROSS_SIGMAS = 50
 SAFE_METER, LEVERAGE_METER, BREAKER = "Pf2-3", "Pi3", "2-4"
@@ -17,19 +17,19 @@ BAR_WIDTH = 24
 BAR_FULL_PU = 0.1
 
 Line = str | Table
-Telling = Callable[[Sequence[Outcome]], Iterable[Line]]
+Narration = Callable[[Sequence[FrameResult]], Iterable[Line]]
 
 
 @dataclass(frozen=True)
 class Scene:
     title: str
-    tell: Telling
+    narrate: Narration
     open: tuple[str, ...] = ()
     errors: Mapping[str, float] = field(default_factory=dict)
 
 
-def _leverage_set(outcomes: Sequence[Outcome]) -> Iterable[Line]:
-    rows = outcomes[-1].report.rows
+def _leverage_set(results: Sequence[FrameResult]) -> Iterable[Line]:
+    rows = results[-1].report.rows
     points = [row for row in rows if row.leverage]
     yield (
         f"{len(points)} of the {len(rows)} meters are leverage points: a gross error on any "
@@ -47,21 +47,21 @@ def _leverage_set(outcomes: Sequence[Outcome]) -> Iterable[Line]:
     )
 
 
-def _gross_error(outcomes: Sequence[Outcome]) -> Iterable[Line]:
-    last = outcomes[-1]
+def _gross_error(results: Sequence[FrameResult]) -> Iterable[Line]:
+    last = results[-1]
     (meter,) = last.frame.gross
     margin = next(row.margin for row in last.report.rows if row.id == meter)
     yield f"{meter} has margin {margin:.2f} (above 1 is safe). It reads {GROSS_SIGMAS} sigmas high."
-    for bad in last.answers[GUARDED].flags.bad:
+    for bad in last.by_grid[GUARDED].flags.bad:
         if bad.id == meter:
             yield f"Its {bad.measured:.1f} MW is rejected, and estimated as {bad.estimated:.1f} MW."
     yield ""
-    yield _comparison(outcomes)
+    yield _comparison(results)
 
 
-def _switching(outcomes: Sequence[Outcome]) -> Iterable[Line]:
-    report = outcomes[-1].report
-    analyses = sum(outcome.new_reports for outcome in outcomes)
+def _switching(results: Sequence[FrameResult]) -> Iterable[Line]:
+    report = results[-1].report
+    analyses = sum(result.new_reports for result in results)
     if analyses:
         yield (
             f"A new topology: {count(analyses, 'new analysis', 'new analyses')}, "
@@ -93,15 +93,15 @@ def _listing(meters: Mapping[str, Sequence[str]]) -> Table:
     return table
 
 
-def _comparison(outcomes: Sequence[Outcome]) -> Table:
+def _comparison(results: Sequence[FrameResult]) -> Table:
     table = Table("", "Worst bus error", "", "Flagged as bad", box=None, pad_edge=False)
     table.header_style = "dim"
     for label, grid in (("lavstream", GUARDED), ("plain LAV", PLAIN)):
-        error = fmean(outcome.error(grid) for outcome in outcomes)
+        error = fmean(result.error(grid) for result in results)
         bar = "#" * round(BAR_WIDTH * min(1.0, error / BAR_FULL_PU))
-        blamed = Counter(bad.id for each in outcomes for bad in each.answers[grid].flags.bad)
-        verdict = " ".join(meter for meter, _ in blamed.most_common()) or "none"
-        table.add_row(label, f"{error:.4f} pu", Text(bar.ljust(BAR_WIDTH), "red"), verdict)
+        flagged = Counter(bad.id for each in results for bad in each.by_grid[grid].flags.bad)
+        names = " ".join(meter for meter, _ in flagged.most_common()) or "none"
+        table.add_row(label, f"{error:.4f} pu", Text(bar.ljust(BAR_WIDTH), "red"), names)
     return table
 
 

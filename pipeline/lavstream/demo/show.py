@@ -1,4 +1,4 @@
-"""Plays the scenes through the pipeline, and prints what comes of each."""
+"""Runs the demo's scenes through the pipeline, and prints the results of each."""
 
 from collections import deque
 from dataclasses import dataclass, field
@@ -10,7 +10,14 @@ from rich.padding import Padding
 from lavgrid.formats.meters import read_meters
 from lavgrid.formats.networks.reader import read_network
 from lavgrid.simulation import Scenario, Simulator
-from lavstream.demo.pipeline import GUARDED, METERS, NETWORK, Outcome, Pipeline, running_pipeline
+from lavstream.demo.pipeline import (
+    GUARDED,
+    METERS,
+    NETWORK,
+    FrameResult,
+    Pipeline,
+    running_pipeline,
+)
 from lavstream.demo.scenes import SCENES, Line, Scene, count
 from lavstream.playback import in_real_time
 
@@ -19,14 +26,21 @@ RATE = 10.0
 NOISE_SIGMAS = 0.1
 """Little noise, so that what a gross error does stands out."""
 
-WIDEST = 88
+MAX_WIDTH = 88
 REMEMBERED_SOLVES = 10_000
 
 
 def play(frames: int, loop: bool) -> None:
-    """Run the demo, with `frames` shared among its scenes. Raises RunError if a part fails."""
+    """Run the demo, and print it to standard output.
+
+    Args:
+        frames: The number of frames, divided among the scenes.
+        loop: Repeat the scenes until interrupted.
+    Raises:
+        RunError: The broker or the worker failed, or a snapshot got no good estimate.
+    """
     console = Console(markup=False, highlight=False, emoji=False)
-    console.width = min(console.width, WIDEST)
+    console.width = min(console.width, MAX_WIDTH)
     meters = read_meters(METERS, read_network(NETWORK))
     simulator = Simulator(meters, Scenario(noise=NOISE_SIGMAS))
     with running_pipeline() as pipeline:
@@ -52,53 +66,53 @@ class _Show:
 
     def introduce(self) -> None:
         self.console.print("lavstream demo", style="bold")
-        self._say(
+        self._print(
             f"A simulated IEEE 14-bus grid sends {RATE:g} frames a second through Kafka to a "
             "worker, which estimates each twice: guarded against leverage points, and by plain "
             f"LAV. The noise is {NOISE_SIGMAS:g} sigma. Results are read from the output topics."
         )
-        self._say("")
-        self._say(f"Page     http://{self.pipeline.http}/")
-        self._say(f"Broker   {self.pipeline.cluster.broker}")
-        self._say(f"Metrics  http://{self.pipeline.http}/metrics")
+        self._print("")
+        self._print(f"Page     http://{self.pipeline.http}/")
+        self._print(f"Broker   {self.pipeline.cluster.broker}")
+        self._print(f"Metrics  http://{self.pipeline.http}/metrics")
 
     def play_scenes(self, frames: int) -> None:
         each, extra = divmod(frames, len(SCENES))
         for place, scene in enumerate(SCENES[:frames]):
             self._heading(f"{place + 1}/{len(SCENES)}  {scene.title}")
-            for line in scene.tell(self._stream(scene, each + (place < extra))):
-                self._say(line)
+            for line in scene.narrate(self._stream(scene, each + (place < extra))):
+                self._print(line)
 
     def summarise(self) -> None:
         if not self.frames:
             return
         counts, topics = self.pipeline.outputs.counts, self.pipeline.cluster.topics
         self._heading("Summary")
-        self._say(f"{count(self.frames, 'frame')} went in, each as two snapshots.")
-        self._say(
+        self._print(f"{count(self.frames, 'frame')} went in, each as two snapshots.")
+        self._print(
             f"{counts[topics.estimates]} estimates, {counts[topics.flags]} flags, "
             f"{counts[topics.leverage]} leverage reports, {counts[topics.rejected]} rejected."
         )
-        self._say(f"The median solve took {1000 * median(self.solve_seconds):.1f} ms.")
-        self._say("")
-        self._say("To watch the operator's page for longer: lavstream demo --loop")
-        self._say("Next, on your own grid: lavstream leverage NETWORK METERS")
+        self._print(f"The median solve took {1000 * median(self.solve_seconds):.1f} ms.")
+        self._print("")
+        self._print("To watch the operator's page for longer: lavstream demo --loop")
+        self._print("Next, on your own grid: lavstream leverage NETWORK METERS")
 
-    def _stream(self, scene: Scene, frames: int) -> list[Outcome]:
-        outcomes = []
+    def _stream(self, scene: Scene, frames: int) -> list[FrameResult]:
+        results = []
         steps = (self.simulator.step(open=scene.open, errors=scene.errors) for _ in range(frames))
         with self.console.status("Waiting for the worker") as status:
             for frame in in_real_time(steps, RATE):
-                outcomes.append(outcome := self.pipeline.send(frame))
+                results.append(result := self.pipeline.send(frame))
                 self.frames += 1
-                self.solve_seconds.append(outcome.answers[GUARDED].estimate.solve_seconds)
-                error = outcome.error(GUARDED)
-                status.update(f"Frame {len(outcomes)} of {frames}: bus error {error:.4f} pu")
-        return outcomes
+                self.solve_seconds.append(result.by_grid[GUARDED].estimate.solve_seconds)
+                error = result.error(GUARDED)
+                status.update(f"Frame {len(results)} of {frames}: bus error {error:.4f} pu")
+        return results
 
     def _heading(self, title: str) -> None:
         self.console.print()
         self.console.print(title, style="bold")
 
-    def _say(self, line: Line) -> None:
+    def _print(self, line: Line) -> None:
         self.console.print(Padding(line, (0, 0, 0, 5), expand=False) if line else "")

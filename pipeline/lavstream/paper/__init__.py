@@ -1,1 +1,1 @@
-"""Studies: results computed afresh, as tables and pictures."""
+"""Reproduces the tables and figures of the leverage-point paper that `published` cites."""

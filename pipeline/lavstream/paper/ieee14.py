@@ -1,4 +1,4 @@
-"""The paper's Table I: IEEE 14, in two overlapping subsystems."""
+"""Reproduces the paper's Table I: leverage points of IEEE 14 and two overlapping subsystems."""
 
 from dataclasses import dataclass
 from importlib.resources import as_file, files
@@ -8,26 +8,26 @@ from lavgrid.leverage.weighted_jacobian import LEVERAGE_MARGIN
 from lavgrid.methods import compare_methods
 from lavgrid.methods.reports import MarginRow, PartitionRow
 from lavstream.paper import published
-from lavstream.paper.tables import Table, effect
+from lavstream.paper.tables import StudyTable, effect
 
 COLOURS = ("blue", "red")
 
 
 @dataclass(frozen=True)
-class Finding:
-    """One meter: ours, and the paper's row for it."""
+class MeterComparison:
+    """Our results for one meter, and the paper's row for it."""
 
     id: str
     margin: float
     margins: dict[str, float]
-    """In each subsystem that holds it."""
+    """Its leverage margin in each subsystem that contains it. `margin` is for the whole grid."""
     effect: str
-    """Of a gross error: biases, tie or rejected."""
+    """What a gross error on it does to LAV: "biases", "tie" or "rejected"."""
     published: dict[str, str]
 
     @property
     def differences(self) -> list[str]:
-        """The paper's columns in which it says otherwise."""
+        """The names of the columns in which the paper's result differs from ours."""
         ours = {"gross_error": self.effect} | {
             colour: "flagged" if margin <= LEVERAGE_MARGIN else "safe"
             for colour, margin in self.margins.items()
@@ -36,11 +36,13 @@ class Finding:
 
 
 def subsystems() -> dict[str, list[str]]:
+    """Return the meter ids of the paper's two subsystems, keyed by "blue" and "red"."""
     table = published.ieee14()
     return {colour: [row["meter"] for row in table if row[colour]] for colour in COLOURS}
 
 
-def findings() -> list[Finding]:
+def compare_meters() -> list[MeterComparison]:
+    """Compute each meter's margins and gross-error trial, and pair them with the paper's row."""
     network = read_network("ieee14")
     with as_file(files("lavstream.demo") / "meters.csv") as path:
         estimator = Estimator(network, read_meters(path, network), policy="keep")
@@ -53,11 +55,20 @@ def findings() -> list[Finding]:
         assert isinstance(part, PartitionRow)
         assert whole.margin is not None
         margins = {name: margin for name, margin in part.subsystems.items() if margin is not None}
-        each.append(Finding(trial.id, whole.margin, margins, effect(trial), theirs[trial.id]))
+        each.append(
+            MeterComparison(trial.id, whole.margin, margins, effect(trial), theirs[trial.id])
+        )
     return each
 
 
-def table(found: list[Finding]) -> Table:
+def table(found: list[MeterComparison]) -> StudyTable:
+    """Lay out our results beside the paper's Table I.
+
+    Args:
+        found: The result of `compare_meters`.
+    Returns:
+        A table with one row for each meter.
+    """
     rows = []
     for meter in found:
         cells = [meter.id, _margin(meter.margin), meter.effect]
@@ -69,7 +80,7 @@ def table(found: list[Finding]) -> Table:
         *("Meter", "Whole grid", "Gross error", "Printed"),
         *("Blue", "Printed blue", "Red", "Printed red", "Differs in"),
     )
-    return Table("ieee14", "IEEE 14: margins (* flagged)", header, tuple(rows))
+    return StudyTable("ieee14", "IEEE 14: margins (* flagged)", header, tuple(rows))
 
 
 def _margin(margin: float | None) -> str:

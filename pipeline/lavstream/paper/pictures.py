@@ -1,20 +1,28 @@
-"""The paper study's pictures. Importing this needs the extra `plot`."""
+"""Plots of the paper's two studies. Importing this module needs the extra `plot`."""
 
 from pathlib import Path
 
 from matplotlib.figure import Figure
 
 from lavstream.paper import published
-from lavstream.paper.ieee14 import Finding
+from lavstream.paper.ieee14 import MeterComparison
 from lavstream.paper.three_bus import FactorSpace
 
 BLUE, RED = "#0072b2", "#d55e00"
-"""Told apart with any common colour blindness. Markers differ too."""
+"""Distinguishable with any common colour blindness. The markers differ too."""
 
-DOTS_AN_INCH = 110
+DPI = 110
 
 
 def draw_factor_space(space: FactorSpace, path: Path) -> None:
+    """Plot the random eighth rows by outcome, with the lemma's boundary.
+
+    Args:
+        space: The result of `three_bus.factor_space`.
+        path: The image file to write. Its suffix sets the format.
+    Raises:
+        OSError: The file cannot be written.
+    """
     figure = Figure((6.5, 6.5), layout="constrained")
     axes = figure.subplots()
     rejected, biased = space.points[~space.biased], space.points[space.biased]
@@ -25,10 +33,18 @@ def draw_factor_space(space: FactorSpace, path: Path) -> None:
     axes.set(aspect="equal", xlabel="First entry of the row", ylabel="Second entry of the row")
     axes.set_title("An eighth row with a gross error, on three buses")
     axes.legend(loc="upper right")
-    figure.savefig(path, dpi=DOTS_AN_INCH)
+    figure.savefig(path, dpi=DPI)
 
 
-def draw_ieee14(found: list[Finding], path: Path) -> None:
+def draw_ieee14(found: list[MeterComparison], path: Path) -> None:
+    """Plot each meter's leverage margin in the whole grid and in the two subsystems.
+
+    Args:
+        found: The result of `ieee14.compare_meters`.
+        path: The image file to write. Its suffix sets the format.
+    Raises:
+        OSError: The file cannot be written.
+    """
     found = sorted(found, key=lambda meter: round(meter.margin, 6))
     figure = Figure((10, 4.8), layout="constrained")
     axes = figure.subplots()
@@ -53,4 +69,4 @@ def draw_ieee14(found: list[Finding], path: Path) -> None:
     axes.set(xlim=(-1, len(found)), ylim=(0, None), ylabel="Margin (logarithmic above 1)")
     axes.set_title("The paper's 44 meters on IEEE 14")
     axes.legend(loc="upper left")
-    figure.savefig(path, dpi=DOTS_AN_INCH)
+    figure.savefig(path, dpi=DPI)

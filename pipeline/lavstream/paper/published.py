@@ -1,5 +1,7 @@
-"""The inputs and results printed in M. Dorier, G. Frigo, A. Abur and M. Paolone, "Leverage Point
-Identification Method for LAV-Based State Estimation". Results are here only to be compared with.
+"""The inputs and results printed in the paper. The results are used only for comparison.
+
+M. Dorier, G. Frigo, A. Abur and M. Paolone, "Leverage Point Identification Method for LAV-Based
+State Estimation".
 """
 
 import csv
@@ -24,7 +26,7 @@ SIDES = (
     ((0.707, 4.24), (10, 13), (11, 13), (0, 4.911), (1.485, 1.697)),
     ((1.414, 3.536), (1, 22), (1, 23), (1.413, 3.498), (0, 3.182)),
 )
-"""Table III: for each row and direction, what stands under s and under q."""
+"""Table III: for each row and direction, the values printed in the columns s and q."""
 
 PMU_METERS = ("V1", "V2", "V3", "I12", "I13", "I31", "I32", "I23", "I1", "I3")
 PMU_BLOCK = np.array(
@@ -42,6 +44,6 @@ GROSS_ERROR_PU = 10.0
 
 
 def ieee14() -> list[dict[str, str]]:
-    """Table I: `meter`, `gross_error`, `blue` and `red`. Empty: not in that subsystem."""
+    """Return Table I's rows: `meter`, `gross_error`, and `blue` and `red` (empty if outside)."""
     text = (files("lavstream.paper") / "ieee14_printed.csv").read_text("utf-8")
     return list(csv.DictReader(text.splitlines()))

@@ -1,4 +1,4 @@
-"""The paper's appendix: three buses, on which projection statistics and the lemma part ways."""
+"""Reproduces the paper's three-bus examples: projection statistics against its lemma."""
 
 from dataclasses import dataclass
 
@@ -12,16 +12,17 @@ from lavgrid.numerics.arrays import Floats, Mask
 from lavgrid.solvers.linprog import solve_linprog
 from lavstream.errors import RunError
 from lavstream.paper import published
-from lavstream.paper.tables import Table, effect
+from lavstream.paper.tables import StudyTable, effect
 
 PRINTED_PRECISION = 0.006
 """The paper gives some figures to two decimals only."""
 
 MOVED_PU = 1e-6
-"""Readings are free of noise, so a right estimate is off by round-off alone."""
+"""An estimate further off than this is biased. The readings have no noise, only round-off."""
 
 
-def projection_table() -> Table:
+def projection_table() -> StudyTable:
+    """Return each row's projection statistic and cutoff beside the paper's, with its margins."""
     found = compare_methods(published.THREE_BUS)
     rows = []
     for place, row in enumerate(found.reports["projection"].rows):
@@ -31,11 +32,14 @@ def projection_table() -> Table:
         rows.append((row.id, *ours, *_lemma(found, place)))
     header = ("Row", "Statistic", "Printed", "Cutoff", "Printed cutoff", *_LEMMA)
     title = "Three buses: projection statistics (* flagged)"
-    return Table("three-bus-projection", title, header, tuple(rows))
+    return StudyTable("three-bus-projection", title, header, tuple(rows))
 
 
-def sides_table() -> Table:
-    """The lemma's two sides. Where the paper differs, once its columns are swapped, it is shown."""
+def sides_table() -> StudyTable:
+    """Return s and q, the two sides of the lemma's inequality, for each row and direction.
+
+    The paper's columns s and q are read as swapped. A printed value that still differs is shown.
+    """
     directions = normals(published.THREE_BUS[list(published.SIDES_BASES), None])
     directions *= np.sign(directions @ [0.1, 1.0])[:, None]
     q = abs(published.THREE_BUS @ directions.T)
@@ -49,10 +53,11 @@ def sides_table() -> Table:
         rows.append((str(row + 1), *cells))
     header = ("Row", *(f"v = ({_short(x)}, {_short(y)})" for x, y in directions))
     title = "Three buses: s / q in each direction [as printed, where that differs]"
-    return Table("three-bus-sides", title, header, tuple(rows))
+    return StudyTable("three-bus-sides", title, header, tuple(rows))
 
 
-def pmu_table() -> Table:
+def pmu_table() -> StudyTable:
+    """Return the projection statistic and margins of each phasor in the paper's PMU example."""
     is_voltage = np.char.startswith(published.PMU_METERS, "V")
     second = published.PMU_BLOCK * np.where(is_voltage, 1, -1)[:, None]
     found = compare_methods(linalg.block_diag(published.PMU_BLOCK, second))
@@ -62,31 +67,43 @@ def pmu_table() -> Table:
         statistic = _figure(found.reports["projection"].rows[place])
         rows.append((name, statistic, *_lemma(found, place), other))
     header = ("Phasor", "Statistic", *_LEMMA, "Enumerate, second block")
-    return Table("three-bus-pmu", "Three buses with PMUs (* flagged)", header, tuple(rows))
+    return StudyTable("three-bus-pmu", "Three buses with PMUs (* flagged)", header, tuple(rows))
 
 
 @dataclass(frozen=True, eq=False)
 class FactorSpace:
-    """Random eighth rows, each tried with a gross error."""
+    """Random rows added to the three-bus matrix as an eighth meter with a gross error."""
 
     points: Floats
+    """The added rows, shape (draws, 2)."""
     biased: Mask
-    """By running LAV."""
+    """Whether the error moved the LAV estimate, shape (draws,)."""
     flagged: Mask
-    """By the lemma."""
+    """Whether the lemma calls the row a leverage point, shape (draws,)."""
     boundary: Floats
     """The corners, in order, of the region in which the lemma calls an eighth row safe."""
 
-    def table(self) -> Table:
+    def table(self) -> StudyTable:
+        """Return the counts of rows by the lemma's prediction and by what LAV did."""
         rows = tuple(
             (name, str((side & ~self.biased).sum()), str((side & self.biased).sum()))
             for name, side in (("safe", ~self.flagged), ("leverage point", self.flagged))
         )
         header = ("The lemma says", "LAV rejected the error", "LAV was biased")
-        return Table("factor-space", f"{len(self.points):,} random eighth rows", header, rows)
+        return StudyTable("factor-space", f"{len(self.points):,} random eighth rows", header, rows)
 
 
 def factor_space(draws: int, seed: int) -> FactorSpace:
+    """Test the lemma against LAV on random eighth rows.
+
+    Args:
+        draws: The number of random rows.
+        seed: Seeds the rows and the true states.
+    Returns:
+        The rows, with the lemma's prediction and LAV's outcome for each.
+    Raises:
+        RunError: The linear program found no optimum.
+    """
     rng, h = np.random.default_rng(seed), published.THREE_BUS
     points = rng.normal(0, np.sqrt(published.RANDOM_ROW_VARIANCE), (draws, 2))
     truth = rng.standard_normal(2 * draws)
@@ -105,8 +122,10 @@ def factor_space(draws: int, seed: int) -> FactorSpace:
 
 
 def _boundary(h: Floats) -> Floats:
-    """A row is safe within the sums of w_i h_i with |w_i| < 1. The polygon's edges are the
-    doubled rows, both ways round, in the order of their angles."""
+    """Return the corners of the safe region: all sums of w_i h_i with |w_i| < 1.
+
+    The polygon's edges are the rows times 2 and -2, sorted by angle.
+    """
     edges = 2 * np.vstack([h, -h])
     corners: Floats = edges[np.argsort(np.arctan2(*edges.T[::-1]))].cumsum(axis=0)
     centred: Floats = corners - (corners.max(axis=0) + corners.min(axis=0)) / 2

@@ -29,7 +29,7 @@ def paper(out: Annotated[Path, OUT] = Path("paper-study"), seed: Annotated[int, 
     from lavstream.paper import ieee14, three_bus
 
     out.mkdir(parents=True, exist_ok=True)
-    space, found = three_bus.factor_space(DRAWS, seed), ieee14.findings()
+    space, found = three_bus.factor_space(DRAWS, seed), ieee14.compare_meters()
     small = three_bus.projection_table(), three_bus.sides_table(), three_bus.pmu_table()
     tables = *small, space.table(), ieee14.table(found)
     for table in tables:

@@ -87,7 +87,7 @@ def test_the_paper_study(capsys, tmp_path):
 
 def test_without_matplotlib_the_tables_are_still_written(capsys, tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
-    monkeypatch.setattr(ieee14, "findings", list)
+    monkeypatch.setattr(ieee14, "compare_meters", list)
     run = run_command(capsys, "study", "paper", "--out", tmp_path)
     assert run.code == 1
     assert "pip install 'lavstream[plot]'" in run.err
