@@ -1,1 +1,1 @@
-"""Everything that is wrong with a user's files, at once and with likely fixes."""
+"""Checks of a user's network, meters and snapshots, which list every fault with a likely fix."""

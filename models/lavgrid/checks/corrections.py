@@ -1,4 +1,4 @@
-"""The mistakes that people make in describing a meter, each as the change that undoes it."""
+"""Corrections for common mistakes in a meters file: wrong unit, sign or angle unit."""
 
 import math
 from contextlib import suppress
@@ -12,12 +12,18 @@ from lavgrid.measurement.meter_set import SIGMA_RANGE_PU
 
 @dataclass(frozen=True)
 class Correction:
+    """A change to a meter's unit, sign or angle unit. The default changes nothing."""
+
     unit: str | None = None
     reversed: bool = False
     angle_unit: str | None = None
 
     def applied(self, meter: Meter, network: Network, usual_sigma_pu: float) -> Meter:
-        """Its sigma was meant in the unit stated or in the real one, whichever is more usual."""
+        """Return the corrected meter.
+
+        Its sigma may have been given in the stated unit or in the true one. Whichever puts it
+        nearer to `usual_sigma_pu` is assumed.
+        """
         sigma = meter.sigma
         if self.unit:
             new = gain(meter, network, self.unit)
@@ -35,6 +41,7 @@ class Correction:
         )
 
     def symptom(self, meter: Meter) -> str:
+        """Describe the mistake, as the words that follow the meter's name in a message."""
         stated = meter.unit or UNITS[meter.kind][0]
         parts = [
             self.reversed and "looks reversed",
@@ -43,25 +50,25 @@ class Correction:
         ]
         return " and ".join(part for part in parts if part)
 
-    def changes(self, meter: Meter, mended: Meter) -> dict[str, str]:
-        """What to write, by column."""
+    def changes(self, meter: Meter, corrected: Meter) -> dict[str, str]:
+        """Return the new text of each column that must change in the meters file."""
         columns = {
             "unit": self.unit,
-            "scale": self.reversed and f"{mended.scale:g}",
+            "scale": self.reversed and f"{corrected.scale:g}",
             "angle_unit": self.angle_unit,
-            "sigma": mended.sigma != meter.sigma and f"{mended.sigma:.3g}",
+            "sigma": corrected.sigma != meter.sigma and f"{corrected.sigma:.3g}",
         }
         return {column: text for column, text in columns.items() if text}
 
 
 def gain(meter: Meter, network: Network, unit: str | None = None) -> float:
-    """What a reading of 1 is in per unit, in the meter's own unit or another."""
+    """Return the per-unit size of a reading of 1, in the meter's own unit or in `unit`."""
     base_kv = float(network.buses.base_kv[network.find_bus(meter.bus)])
     return abs(meter.scale) * per_unit(meter.kind, unit or meter.unit, network.base_mva, base_kv)
 
 
 def other_units(meter: Meter, network: Network) -> list[str]:
-    """The nearest to its own first."""
+    """Return the other units that this meter could have, the nearest in size to its own first."""
     own, distance = gain(meter, network), {}
     for unit in UNITS[meter.kind]:
         with suppress(InputError):  # Volts and amperes need a base voltage.
@@ -74,8 +81,8 @@ def other_angle_unit(meter: Meter) -> str:
     return "deg" if radians_per(given) == 1 else "rad"
 
 
-def remedies(meter: Meter, network: Network) -> list[Correction]:
-    """All that fit this kind of meter, the plainest first."""
+def candidate_corrections(meter: Meter, network: Network) -> list[Correction]:
+    """Return all corrections that apply to this kind of meter, the simplest first."""
     signs = (False,) if meter.kind in ("vm", "im") else (False, True)
     angles = (None, other_angle_unit(meter)) if meter.kind in PHASOR_KINDS else (None,)
     every = [

@@ -1,4 +1,4 @@
-"""What a check says."""
+"""`Finding`: one problem that a check reports, with its severity and a likely fix."""
 
 from dataclasses import dataclass
 from typing import Literal, TypeAlias
@@ -10,9 +10,15 @@ Level: TypeAlias = Literal["error", "warning", "note"]
 
 @dataclass(frozen=True)
 class Finding:
+    """One problem in a user's files.
+
+    Attributes:
+        level: An error makes the network or the meters unusable. A warning loses or spoils
+            estimates. A note may be intended.
+        fault: The cause, with its file, line and field.
+        fix: What to do, or None if the cause already says so.
+    """
+
     level: Level
-    """An error makes the network or the meters unusable, and a warning costs estimates or
-    spoils them. A note may well be meant."""
     fault: Fault
     fix: str | None = None
-    """None where the cause itself says what to do."""

@@ -1,4 +1,4 @@
-"""A few snapshots as they were sent, to be read with some meters described in another way."""
+"""A sample of raw snapshots, which can be converted to per unit under different corrections."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -18,31 +18,32 @@ from lavgrid.measurement.snapshot import Reading, Snapshot
 from lavgrid.numerics.arrays import Floats, Mask
 
 Corrections: TypeAlias = Mapping[int, Correction]
-"""By the meter's place."""
+"""Keyed by the meter's index."""
 
 USUAL_SIGMA_SHARE = 0.02
 
-BELIEVABLE_VM_PU = (0.7, 1.3)
-WILD_FACTOR = 10.0
-WILD_SIGMAS = 30.0
-"""Any other reading is wild beyond so many times its value in the network file's power flow,
-and so many sigmas more. That is no fault yet: it only has to be vouched for by the others."""
+PLAUSIBLE_VM_PU = (0.7, 1.3)
+IMPLAUSIBLE_FACTOR = 10.0
+IMPLAUSIBLE_SIGMAS = 30.0
+"""A reading other than a voltage is implausible above IMPLAUSIBLE_FACTOR times its value in the
+network file's power flow, plus this many sigmas. It is then excluded until the others confirm it.
+"""
 
 
 class Sample:
-    """Its masks are by snapshot and meter."""
+    """A few snapshots' raw readings. Masks have the shape (snapshots, meters)."""
 
     def __init__(self, model: Model, snapshots: Sequence[Snapshot]) -> None:
         self.model, self.meters, self.network = model, model.meters, model.meters.network
         self.snapshots = snapshots = sorted(
             snapshots, key=lambda snapshot: np.isnan(numbers_in(model.meters, snapshot)).sum()
         )
-        """The fullest first."""
+        """Sorted so that the one with the most readings is first."""
         self._numbers = np.array([numbers_in(self.meters, snapshot) for snapshot in snapshots])
         first = self._numbers[:, self.meters.first_row]
         self.sent: Mask = ~np.isnan(first) & (self.meters.sigma > 0)
         self.size: Floats = np.nanmedian(np.where(self.sent.any(axis=0), abs(first), 0), axis=0)
-        """For each meter, the median size of what it sends."""
+        """The median magnitude of each meter's readings, in its own unit."""
 
     @cached_property
     def expected(self) -> Floats:
@@ -57,40 +58,48 @@ class Sample:
         size, kinds = self.meters.sizes(self.expected), self.meters.kind
         return {kind: float(size[kinds == kind].mean()) or 1.0 for kind in set(kinds.tolist())}
 
-    def mended(self, place: int, remedy: Correction) -> Meter:
+    def corrected_meter(self, place: int, correction: Correction) -> Meter:
         meter = self.meters[place]
-        return remedy.applied(meter, self.network, USUAL_SIGMA_SHARE * self._usual[meter.kind])
+        return correction.applied(meter, self.network, USUAL_SIGMA_SHARE * self._usual[meter.kind])
 
-    def under(self, cure: Corrections) -> Meters:
-        listed = (self.mended(k, cure[k]) if k in cure else m for k, m in enumerate(self.meters))
-        return Meters(self.network, listed) if cure else self.meters
+    def corrected_meters(self, corrections: Corrections) -> Meters:
+        listed = (
+            self.corrected_meter(k, corrections[k]) if k in corrections else m
+            for k, m in enumerate(self.meters)
+        )
+        return Meters(self.network, listed) if corrections else self.meters
 
     def reading(self, snapshot: int, place: int) -> Reading:
         first = self.meters.first_row[place]
         value, *angle = self._numbers[snapshot, first : first + 1 + self.meters.is_phasor[place]]
         return (float(value), float(angle[0])) if angle else float(value)
 
-    def meant(self, place: int, remedies: Sequence[Correction]) -> tuple[Floats, Floats]:
-        """One meter in per unit: its rows by snapshot and remedy, and its sigma by remedy."""
-        ids = list(map(str, range(len(remedies))))
-        mended = (replace(self.mended(place, r), id=n) for n, r in zip(ids, remedies, strict=True))
-        meters = Meters(self.network, mended)
+    def in_per_unit(self, place: int, corrections: Sequence[Correction]) -> tuple[Floats, Floats]:
+        """Return one meter's rows (snapshots, corrections, rows) and sigmas (corrections,)."""
+        ids = list(map(str, range(len(corrections))))
+        corrected = (
+            replace(self.corrected_meter(place, r), id=n)
+            for n, r in zip(ids, corrections, strict=True)
+        )
+        meters = Meters(self.network, corrected)
         readings = (self.reading(snapshot, place) for snapshot in range(len(self.snapshots)))
         rows = np.array([meters.rows(Snapshot(dict.fromkeys(ids, one))) for one in readings])
         return rows.reshape(len(self.snapshots), len(ids), -1), meters.sigma
 
-    def wild(self, meters: Meters) -> Mask:
-        """The readings that are absurd, or so far out that they could wreck a fit."""
+    def implausible(self, meters: Meters) -> Mask:
+        """Return a mask of the readings that are so far out that they could wreck a fit."""
         size = np.array([meters.sizes(meters.rows(snapshot)) for snapshot in self.snapshots])
-        low, high = BELIEVABLE_VM_PU
-        largest = WILD_FACTOR * meters.sizes(self.expected) + WILD_SIGMAS * meters.sigma
+        low, high = PLAUSIBLE_VM_PU
+        largest = (
+            IMPLAUSIBLE_FACTOR * meters.sizes(self.expected) + IMPLAUSIBLE_SIGMAS * meters.sigma
+        )
         largest[meters.kind == "va"] = np.inf
-        tame = np.where(meters.is_voltage, (low < size) & (size < high), size <= largest)
-        return np.asarray(self.sent & ~tame)
+        plausible = np.where(meters.is_voltage, (low < size) & (size < high), size <= largest)
+        return np.asarray(self.sent & ~plausible)
 
 
 def numbers_in(meters: Meters, snapshot: Snapshot) -> Floats:
-    """A snapshot's readings by row as they were sent, however absurd. NaN where there is none."""
+    """Return a snapshot's raw readings by row, with no range check. NaN if missing or invalid."""
     packed = meters.pack(snapshot).packed
     assert packed is not None
     invalid = [meters.index[name] for name in snapshot.invalid if name in meters.index]

@@ -1,4 +1,4 @@
-"""A file of snapshots: its lines, its ids, and what its readings say of the meters."""
+"""Checks a snapshots file: unreadable lines, unknown ids, and meters that disagree."""
 
 import random
 from collections import defaultdict
@@ -19,15 +19,24 @@ from lavgrid.grid.switching import resolve
 from lavgrid.measurement.snapshot import Snapshot
 
 SNAPSHOTS_ESTIMATED = 9
-"""Drawn from the whole file. What is wrong in most of them is no passing error."""
+"""Sampled at random from the whole file. An error in most of them is persistent."""
 
 IDS_MATCHED = 100
-"""Finding the id that was meant takes time. Beyond so many, unknown ones are only listed."""
+"""Searching for a similar id is slow, so unknown ids beyond this many are only listed."""
 
 
 def check_snapshots(
     model: Model | None, lines: Iterable[SnapshotLine], file: str
 ) -> Iterator[Finding]:
+    """Check a file of snapshots, and check the meters against a sample of them.
+
+    Args:
+        model: The checked network and meters. If None, only the file's format is checked.
+        lines: The file's snapshots, each with its line number.
+        file: The file's name, for messages.
+    Yields:
+        Warnings and notes. A file that cannot be read gives a warning, and does not raise.
+    """
     survey = _Survey(model)
     try:
         for line, _, snapshot in lines:
@@ -51,16 +60,18 @@ class _Survey:
         self.model, self.count = model, 0
         self.faults: dict[Fault, list[int]] = defaultdict(list)
         self.unknown: dict[str, int] = {}
-        self.heard = np.zeros(len(model.meters) if model else 0, bool)
+        self.has_reading = np.zeros(len(model.meters) if model else 0, bool)
         self.sample: list[Snapshot] = []
         self._random = random.Random(0)
 
     def add(self, line: int, snapshot: Snapshot | InputError) -> None:
-        faults = snapshot.faults if isinstance(snapshot, InputError) else self._take(line, snapshot)
+        faults = (
+            snapshot.faults if isinstance(snapshot, InputError) else self._check(line, snapshot)
+        )
         for fault in faults:
             self.faults[replace(fault, file=None, line=None)].append(fault.line or line)
 
-    def _take(self, line: int, snapshot: Snapshot) -> list[Fault]:
+    def _check(self, line: int, snapshot: Snapshot) -> list[Fault]:
         # The compact form fits only the whole list of meters.
         if self.model is None or (snapshot.packed and self.model.refused):
             self.count += self.model is None
@@ -77,7 +88,7 @@ class _Survey:
             except InputError as error:
                 faults += error.faults
         if not faults:
-            self.heard |= ~np.isnan(numbers_in(meters, snapshot)[meters.first_row])
+            self.has_reading |= ~np.isnan(numbers_in(meters, snapshot)[meters.first_row])
             self.count += 1
             if len(self.sample) < SNAPSHOTS_ESTIMATED:
                 self.sample.append(snapshot)
@@ -87,14 +98,16 @@ class _Survey:
 
 
 def _of_ids(model: Model, survey: _Survey, file: str) -> Iterator[Finding]:
-    """An unknown id that is like a silent meter's is a mistake. Either alone may be meant."""
-    silent = {name: name for name in model.meters.names(~survey.heard & (model.meters.sigma > 0))}
+    """Warn of an unknown id that resembles a meter with no readings. Either alone is a note."""
+    silent = {
+        name: name for name in model.meters.names(~survey.has_reading & (model.meters.sigma > 0))
+    }
     unknown = [name for name in survey.unknown if name not in model.refused]
     for name in unknown[:IDS_MATCHED]:
-        if meant := closest(name, silent):
+        if match := closest(name, silent):
             cause = f"no meter has the id {name!r:.60}"
             fault = Fault(cause, "values", file, survey.unknown[name])
-            yield Finding("warning", fault, f"did you mean {silent.pop(meant)}?")
+            yield Finding("warning", fault, f"did you mean {silent.pop(match)}?")
             unknown.remove(name)
     if unknown:
         cause = f"no meter has these ids: {listed(unknown)}"

@@ -1,4 +1,4 @@
-"""Likely fixes for the faults in a meters file."""
+"""Suggested fixes for the faults in a meters file."""
 
 from collections.abc import Iterable, Mapping
 from difflib import get_close_matches
@@ -29,6 +29,7 @@ _BY_FIELD = {
 
 
 def suggestion_for(fault: Fault, meter: Meter, network: Network) -> str | None:
+    """Return a likely fix for a fault in this meter's row, or None if there is none to offer."""
     if fault.field == "sigma" and meter.sigma < 0:
         return f"write {-meter.sigma:g}; a reversed meter takes a scale of -1"
     if fault.field == "kind":
@@ -45,7 +46,7 @@ def suggestion_for(fault: Fault, meter: Meter, network: Network) -> str | None:
 
 
 def closest(word: str, spellings: Mapping[str, str]) -> str | None:
-    """What the spelling most like this word stands for, if any is like it."""
+    """Return the value of the key most like `word`, ignoring case, or None if none is close."""
     folded = {spelling.casefold(): meant for spelling, meant in spellings.items() if spelling}
     word = word[:200].casefold()
     close = [word] if word in folded else get_close_matches(word, folded, 1, 0.75)
@@ -57,7 +58,7 @@ def _for_unknown_bus(name: str, network: Network) -> str:
     if name and name in names:
         return f"that is a name: write the bus's id, {_either(ids, names, name)}"
     digits = "".join(filter(str.isdigit, name)).lstrip("0")
-    # One number that looks like another tells nothing.
+    # Similar digits do not suggest that another bus number was meant.
     if name and not name.isdigit():
         spellings = dict(zip(names, ids, strict=False)) | dict(zip(ids, ids, strict=True))
         if meant := digits if digits in ids else closest(name, spellings):
