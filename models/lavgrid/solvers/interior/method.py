@@ -1,10 +1,10 @@
 """Mehrotra's predictor-corrector method for min sum |r|, with r = W (z - h(x)) in sigmas.
 
-With A = W H, any y with A'y = 0 and |y| <= 1 proves that no step brings the sum below y'r. The
-method ends when it holds such a y, and that bound is within the tolerance of the sum itself.
-For the AC model, A and r are taken afresh in each iteration, and the proof is of the last.
+With A = W H, any y with A'y = 0 and |y| <= 1 is a dual certificate: no step brings the sum below
+y'r. The method ends when it has such a y whose bound is within the tolerance of the sum. For the
+AC model, A and r are recomputed in each iteration, and the certificate is for the last of them.
 
-numba compiles this file as it stands, so it keeps to scalars and the methods of its arguments.
+numba compiles this file unchanged, so it uses only scalars and the methods of its arguments.
 """
 
 import math
@@ -21,67 +21,74 @@ GAP_SHARE = 3e-7
 """The duality gap that is accepted, for each sigma of noise in the residuals."""
 
 WORTH_PROVING = 0.3
-"""The share of that at which a proof is tried. Projecting y costs some of the rest."""
+"""A certificate is tried at this share of the accepted gap, since projecting y widens the gap."""
 
 TIED_SIGMAS = 2.0
 TIED_SHARE = 0.1
 TIE_ITERATIONS = 2
-"""A residual this large that the next step would change by this share lies between readings that
-nearly tie, and may be part of a gross error. It gets these iterations more to reach one of them."""
+"""A residual above TIED_SIGMAS that the next step would change by more than TIED_SHARE lies between
+readings that nearly tie, and may be part of a gross error. This many extra iterations let the fit
+reach one of those readings."""
 
 CURVED_GAP = 1e-2
-"""Below this gap, steps take in the curvature of h. It can put the optimum between two vertices
-of the linearised problem, and steps that ignored it would hop from one to the other."""
+"""Below this gap, steps include the curvature of h. Curvature can put the optimum between two
+vertices of the linearised problem, and steps that ignored it would alternate between them."""
 
 ANY_REACH = 1e100
 CURVED_REACH = 2.0
-"""In sigmas: how far a step may move any row, for the proof to cover it. A linear model's proof
-covers all steps. The AC model's is of a linearisation, which says little of distant states."""
+"""The largest change of any row, in sigmas, that the certificate covers. For a linear model it
+covers all steps. For the AC model it holds for a linearisation, so only near the current state."""
 
 ROUND_OFF = 1e-15
-"""Nor can a gap be resolved below this share of the sum of |A|: the error in r itself."""
+"""The round-off in r, as a share of the sum of |A|. A smaller gap cannot be resolved."""
 
 NEAR = 0.05
-"""In radians or per unit. After a shorter step than this, the Jacobian is about right."""
+"""In radians or per unit. The least-squares start ends at a shorter step: the Jacobian is then
+close to its final value."""
 
 TEMPERED = 5.0
-"""On the approach, no residual pulls harder than one of this many times the typical size."""
+"""In the least-squares start, a residual's influence is capped at this many times the typical."""
 
 FIRST_MU = 2.0
 LAST_MU = 0.005
-"""Shares of the mean residual, and of the mean gap that is accepted."""
+"""The first barrier parameter mu is FIRST_MU times the mean residual. The smallest is LAST_MU times
+the accepted gap per row."""
 
 GROSSEST_SIGMAS = 1e3
-"""Gross errors raise the first mu, or they would block the first steps, up to this size."""
+"""Residuals count towards the first mu up to this size. With a smaller mu, gross errors would block
+the first steps."""
 
 SOFTNESS = 1e-8
 SOFTEST = 9e-7
 PROOF_SOFTNESS = 3.0
-"""The least 1/D of a usual row, in mean residuals, so that A'D A keeps some digits. A stiff row
-gets more, or it would drown the others in its columns. Beyond SOFTEST, y would hardly move."""
+"""Softness is a regularisation: the least 1/D of a typical row, in mean residuals, which keeps A'D
+A well enough conditioned. A row with a large norm gets more, or it would swamp the others in its
+columns. Above SOFTEST, y would hardly move."""
 
 RAISE = 10.0
-"""By such steps softness rises while a pivot is lost, and damping while curvature has a saddle."""
+"""The factor by which softness grows while a pivot fails, and damping while the curved matrix is
+not positive definite."""
 
 FIRST_DAMPING = 30.0
 DAMPING_KEPT = 0.5
-"""In mean gaps, and from one step to the next. Just enough would leave A'D A nearly singular."""
+"""Damping starts at FIRST_DAMPING mean gaps, and this share of it carries to the next step. The
+least damping that works would leave A'D A nearly singular."""
 
 TO_BOUNDARY = 0.9995
 PROJECTIONS = 4
 
 LOST_PIVOT = 1e-15
-"""A pivot this small beside its diagonal entry is round-off, and says nothing of its column."""
+"""A pivot below this share of its diagonal entry is round-off, and counts as failed."""
 
 
 class System(Protocol):
     """The linear algebra of one problem. It holds the state x, and the last step dx."""
 
     def linearise(self, residual: Floats) -> float:
-        """Take A and r at x. Returns the sum of |A|."""
+        """Evaluate A at x, write r into `residual`, and return the sum of |A|."""
 
     def stiffness(self, squares: Floats) -> None:
-        """Put here the square of each row's length in A."""
+        """Write the squared norm of each row of A into `squares`."""
 
     def factor(self, point: Point, curved: bool, damping: float) -> bool:
         """Factor A'(D + damping) A, plus the Hessian of y'r if `curved`. False if a pivot fails."""
@@ -90,7 +97,7 @@ class System(Protocol):
         """Find dx from A'D A dx = A' pull, and put A dx in `move`."""
 
     def longest(self) -> float:
-        """The most by which dx changes an angle or magnitude of the AC model; else 0."""
+        """Return the largest change that dx makes to an angle or magnitude; 0 if linear."""
 
     def shift(self, share: float) -> None:
         """Add this share of dx to x."""
@@ -100,7 +107,15 @@ class System(Protocol):
 
 
 def minimise(system: System, point: Point, linear: bool) -> tuple[bool, int]:
-    """Move the system's state to the optimum. Returns whether that is proven, and the steps."""
+    """Move the system's state to the LAV optimum, in place.
+
+    Args:
+        system: The problem's linear algebra, holding the starting state.
+        point: Work arrays with one entry for each row. They are overwritten.
+        linear: True if h is linear, so that A does not change.
+    Returns:
+        Whether a dual certificate proves the optimum, and the number of steps taken.
+    """
     size, steps = approach(system, point, linear)
     rows, softness, damping, patience = len(point.r), SOFTNESS, 0.0, TIE_ITERATIONS
     system.stiffness(point.give)
@@ -148,7 +163,7 @@ def minimise(system: System, point: Point, linear: bool) -> tuple[bool, int]:
 
 
 def approach(system: System, point: Point, linear: bool) -> tuple[float, int]:
-    """Come near by least squares. Returns the sum of |A| there, and the steps."""
+    """Take robust least-squares steps from the start. Returns the sum of |A|, and the steps."""
     size, steps, length = system.linearise(point.r), 0, LONGEST_STEP
     while length > NEAR and steps < MAX_APPROACHES:
         point.temper(TEMPERED)
@@ -163,8 +178,8 @@ def approach(system: System, point: Point, linear: bool) -> tuple[float, int]:
 def proves(system: System, point: Point, least: float, reach: float) -> bool:
     """Whether y, projected on A'y = 0, shows that no step brings the sum below `least`.
 
-    What is left of A'y counts against the bound, as if every column moved by LONGEST_STEP.
-    So the proof does not rest on the factors, however poor they are.
+    Any remainder of A'y is charged to the bound, as if every state moved by LONGEST_STEP. So the
+    certificate holds however inaccurate the factorisation is.
     """
     point.propose()
     for _ in range(PROJECTIONS):

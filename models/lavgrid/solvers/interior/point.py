@@ -1,11 +1,11 @@
-"""The iterate of the interior-point method, and every pass over its rows, in numpy.
+"""The primal-dual iterate of the interior-point method, and its row-wise updates in numpy.
 
 A residual r is split as p - q, and its multiplier y in (-1, 1) is held as s = 1 - y and t = 1 + y,
-which keep their digits at the bounds. Newton's step towards p s = q t = mu and A'y = 0 is
+which stay accurate near the bounds. Newton's step towards p s = q t = mu and A'y = 0 is
 
     A'D A dx = A'(D g + y)        dy = D (g - A dx)        1/D = p/s + q/t
 
-where g is r for the predictor, and r less the pull towards the centre for the corrector.
+where g is r for the predictor, and r minus the centring term for the corrector.
 """
 
 from typing import NamedTuple, Self
@@ -16,6 +16,8 @@ from lavgrid.numerics.arrays import Floats
 
 
 class Point(NamedTuple):
+    """The iterate and its work arrays, each of shape (rows,). The module defines the symbols."""
+
     r: Floats
     p: Floats
     q: Floats
@@ -26,24 +28,25 @@ class Point(NamedTuple):
     dq: Floats
     dy: Floats
     pull: Floats
-    """D g + y, or whatever else is to be multiplied by A'."""
+    """The right-hand side before it is multiplied by A', usually D g + y."""
     move: Floats
     """A dx."""
     give: Floats
-    """The row's share of softness: 1, and more for a stiff one."""
+    """Each row's multiplier of the softness (regularisation): 1, and more for a large norm."""
 
     @classmethod
     def of(cls, rows: int) -> Self:
+        """Return an iterate of zeros for this many rows."""
         return cls(*np.zeros((len(cls._fields), rows)))
 
     def temper(self, times: float) -> None:
-        """Prepare least squares in which no row pulls harder than so many typical ones."""
+        """Set Huber weights, which cap each residual's influence at `times` the typical size."""
         cutoff = times * np.exp(np.log1p(abs(self.r)).mean())
         self.d[:] = cutoff / np.maximum(abs(self.r), cutoff)
         self.pull[:] = self.d * self.r
 
     def soften(self) -> None:
-        """Turn the squares in `give` into 1 plus their ratio to a typical one."""
+        """Replace the squared row norms in `give` by 1 plus their ratio to the typical one."""
         typical = np.exp(np.log1p(self.give).sum() / max(int(np.count_nonzero(self.give)), 1))
         self.give[:] = 1 + self.give / typical
 
@@ -56,7 +59,7 @@ class Point(NamedTuple):
         self.s[:], self.t[:] = mu / self.p, mu / self.q
 
     def totals(self, cap: float) -> tuple[float, float, float]:
-        """The sum of |r|, that with each term capped, and that of |r| - y r."""
+        """Return the sums of |r|, of min(|r|, cap), and of |r| - y r (the duality gap)."""
         size = abs(self.r)
         slack = size * np.where(self.r > 0, self.s, self.t)
         return size.sum(), np.minimum(size, cap).sum(), slack.sum()
@@ -67,7 +70,7 @@ class Point(NamedTuple):
         self.pull[:] = self.d * self.r + (self.t - self.s) / 2
 
     def predict(self) -> tuple[float, float]:
-        """Take the predictor from `move`: the mean of p s and q t now, and at its far end."""
+        """Compute the predictor from `move`. Returns the mean of p s and q t before and after."""
         r, p, q, s, t, d, dp, dq, dy, _, move, _ = self
         dy[:] = d * (r - move)
         dp[:], dq[:] = p * (dy / s - 1), -q * (dy / t + 1)
@@ -82,7 +85,7 @@ class Point(NamedTuple):
         pull[:] = d * (r - dp + dq) + (t - s) / 2
 
     def correct(self) -> tuple[float, float]:
-        """Take the corrector from `move`, and return its `_reaches`."""
+        """Compute the corrector from `move`, and return its `_reaches`."""
         r, p, q, s, t, d, dp, dq, dy, _, move, _ = self
         dy[:] = d * (r - dp + dq - move)
         dp += p * (dy / s - 1)
@@ -90,6 +93,7 @@ class Point(NamedTuple):
         return self._reaches()
 
     def advance(self, primal: float, dual: float) -> None:
+        """Take the step, with these primal and dual step lengths."""
         r, p, q, s, t, _, dp, dq, dy, _, move, _ = self
         r -= primal * move
         p += primal * dp
@@ -106,9 +110,10 @@ class Point(NamedTuple):
         self.pull[:] = (self.t - self.s) / 2
 
     def project(self, reach: float) -> float:
-        """Take D A dx off the y in `pull`. Returns its bound for moves of up to `reach` sigmas.
+        """Subtract D A dx from the y in `pull`, and return its bound for moves up to `reach`.
 
-        That is y'r, less what it costs that y may exceed its limits: row by row, or all shrunk.
+        The bound is y'r, reduced where |y| exceeds 1: either by a penalty for each such row or by
+        scaling all of y down, whichever gives the higher bound. `reach` is in sigmas.
         """
         self.pull[:] -= self.d * self.move
         bound, excess = (self.pull * self.r).sum(), np.maximum(abs(self.pull) - 1, 0)
@@ -117,6 +122,6 @@ class Point(NamedTuple):
         )
 
     def _reaches(self) -> tuple[float, float]:
-        """The most of its way to zero that a full step takes any p or q, and any s or t."""
+        """Return the largest relative decrease in a full step: of p or q, and of s or t."""
         primal = -min((self.dp / self.p).min(), (self.dq / self.q).min())
         return primal, max((self.dy / self.s).max(), -(self.dy / self.t).min())
