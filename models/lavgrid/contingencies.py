@@ -1,4 +1,4 @@
-"""What the loss of each single branch would do to the estimator."""
+"""N-1 analysis: how each single branch outage changes observability and leverage."""
 
 from dataclasses import dataclass, replace
 
@@ -15,7 +15,17 @@ from lavgrid.results import Configuration, LeverageReport
 
 @dataclass(frozen=True)
 class Contingency:
-    """One branch's outage. Each list holds only what the outage adds."""
+    """The effect of one branch outage. Each list holds only what the outage adds.
+
+    Attributes:
+        branch: The name of the branch that is out.
+        topology: The fingerprint of the configuration with the branch out.
+        unobservable_buses: The ids of live buses that become unobservable.
+        dead_buses: The ids of buses that lose their supply.
+        critical: The ids of meters that become critical.
+        exposed: The ids of meters that the plan no longer protects.
+        leverage: The ids of meters that become leverage points.
+    """
 
     branch: str
     topology: str
@@ -27,16 +37,38 @@ class Contingency:
 
     @property
     def severity(self) -> tuple[int, ...]:
+        """A sort key: the counts of buses lost, then of critical, exposed and leverage meters."""
         lost = len(self.unobservable_buses) + len(self.dead_buses)
         return lost, len(self.critical), len(self.exposed), len(self.leverage)
 
 
 def closed_branches(network: Network, switching: Switching) -> list[str]:
+    """List the branches that are closed at both ends.
+
+    Args:
+        network: The network.
+        switching: Its switching state.
+    Returns:
+        The branches' names, in the network's order.
+    Raises:
+        InputError: The switching state does not fit the network.
+    """
     closed = np.flatnonzero(Topology(network, switching).closed)
     return [network.branch_names[branch] for branch in closed]
 
 
 def with_outage(network: Network, base: Configuration, name: str) -> Configuration:
+    """Open one more branch in a configuration.
+
+    Args:
+        network: The network.
+        base: The configuration before the outage.
+        name: The branch to open.
+    Returns:
+        The configuration with that branch open, even if `base` lists it as closed.
+    Raises:
+        InputError: A branch's name is unknown or ambiguous.
+    """
     branch, switching = network.find_branch(name), base.switching
     closed = tuple(other for other in switching.closed if network.find_branch(other) != branch)
     return replace(base, switching=replace(switching, open=(*switching.open, name), closed=closed))
@@ -45,7 +77,17 @@ def with_outage(network: Network, base: Configuration, name: str) -> Configurati
 def rank_outages(
     estimator: Estimator, switching: Switching, progress: Progress | None = None
 ) -> list[Contingency]:
-    """The outage of each closed branch, with every meter reporting: the most severe first."""
+    """Analyse the outage of each closed branch, with every meter reporting.
+
+    Args:
+        estimator: The estimator whose network, meters and policy are used.
+        switching: The switching state before any outage.
+        progress: Called with the number of outages done, and their total.
+    Returns:
+        One contingency for each closed branch, the most severe first.
+    Raises:
+        InputError: The switching state does not fit the network.
+    """
     network, base = estimator.network, Configuration(switching)
 
     def lost_buses(switching: Switching) -> tuple[tuple[str, ...], ...]:

@@ -1,1 +1,1 @@
-"""The network, its switching state, and its power flow."""
+"""The network model, its switching state and topology, the power flow, and branch flows."""

@@ -1,4 +1,4 @@
-"""Branch flows and bus injections that follow from estimated voltages."""
+"""Branch flows and bus injections, computed from bus voltages."""
 
 from dataclasses import dataclass
 
@@ -16,10 +16,22 @@ _topologies: Cache[Topology] = Cache(16)
 
 @dataclass(frozen=True, eq=False)
 class Flows:
-    """Power into each branch at both its ends, and generation less load at each bus.
+    """The power into each branch at both ends, and the injection at each bus.
 
-    NaN stands for what the voltages do not determine: whatever touches a bus without an estimate,
-    a closed coupler's flow and the injections at its ends, and under the DC model reactive power.
+    NaN marks what the voltages do not determine: anything that touches a bus without an estimate, a
+    closed coupler's flow and the injections at its ends, and all reactive power under the DC model.
+
+    Attributes:
+        branches: The branches' names, in the network's order.
+        p_from_mw: Active power into the from end, of shape (branches,).
+        q_from_mvar: Reactive power into the from end, of shape (branches,).
+        p_to_mw: Active power into the to end, of shape (branches,).
+        q_to_mvar: Reactive power into the to end, of shape (branches,).
+        loading_percent: Apparent power at the more loaded end over the rating, of shape
+            (branches,). NaN without a rating.
+        p_injected_mw: Generation less load, of shape (buses,). A bus's shunt is part of the
+            network, and not of the injection.
+        q_injected_mvar: The same for reactive power.
     """
 
     branches: tuple[str, ...]
@@ -28,9 +40,7 @@ class Flows:
     p_to_mw: Floats
     q_to_mvar: Floats
     loading_percent: Floats
-    """The apparent power at the more loaded end, against the rating. NaN without a rating."""
     p_injected_mw: Floats
-    """In the order of the network's buses. A bus's shunt belongs to the network."""
     q_injected_mvar: Floats
 
 
@@ -42,9 +52,20 @@ def compute_flows(
     *,
     rating_mva: Floats | None = None,
 ) -> Flows:
-    """The flows at an estimate's voltages, in the switching state of its snapshot.
+    """Compute the branch flows and bus injections at an estimate's voltages.
 
-    Angles without any magnitude, as the DC model gives them, give the DC flows.
+    Args:
+        network: The network.
+        vm_pu: Voltage magnitudes, of shape (buses,), NaN where unknown. If all are NaN, as in an
+            estimate of the DC model, the DC flows are computed.
+        va_deg: Voltage angles, of shape (buses,), NaN where unknown.
+        switching: The snapshot's switching state. By default, the network file's.
+        rating_mva: Branch ratings, of shape (branches,), such as `network.limits.rating_mva`. 0 or
+            NaN means no rating. By default no branch has one.
+    Returns:
+        The flows and injections, in MW and MVAr.
+    Raises:
+        InputError: The switching state does not fit the network.
     """
     positions = resolve(network, switching or Switching())
     key = network.fingerprint + positions.fingerprint
@@ -53,6 +74,16 @@ def compute_flows(
 
 
 def flows_in(topology: Topology, vm_pu: Floats, va_deg: Floats, rating_mva: Floats | None) -> Flows:
+    """Compute the flows as `compute_flows` does, in a topology that is already built.
+
+    Args:
+        topology: The network in its switching state.
+        vm_pu: Voltage magnitudes, of shape (buses,), NaN where unknown.
+        va_deg: Voltage angles, of shape (buses,), NaN where unknown.
+        rating_mva: Branch ratings, of shape (branches,), or None.
+    Returns:
+        The flows and injections, in MW and MVAr.
+    """
     network = topology.network
     if is_dc(vm_pu, va_deg):
         p_end, p_bus = _dc_powers(topology, variables_of(topology, np.radians(va_deg)))
@@ -62,7 +93,7 @@ def flows_in(topology: Topology, vm_pu: Floats, va_deg: Floats, rating_mva: Floa
         at_end, at_bus = _ac_powers(topology, variables)
         p_end, q_end, apparent = at_end.real, at_end.imag, np.abs(at_end)
         p_bus, q_bus = at_bus.real, at_bus.imag
-    # Adding 0.0 makes one zero of two.
+    # Adding 0.0 turns -0.0 into 0.0.
     base, count = network.base_mva, len(network.branches)
     p_from, p_to = p_end.reshape(2, count) * base + 0.0
     q_from, q_to = q_end.reshape(2, count) * base + 0.0
@@ -73,11 +104,26 @@ def flows_in(topology: Topology, vm_pu: Floats, va_deg: Floats, rating_mva: Floa
 
 
 def is_dc(vm_pu: Floats, va_deg: Floats) -> bool:
+    """Tell whether voltages come from the DC model.
+
+    Args:
+        vm_pu: Voltage magnitudes, of shape (buses,).
+        va_deg: Voltage angles, of shape (buses,).
+    Returns:
+        True if there is some angle and no magnitude.
+    """
     return bool(np.isnan(vm_pu).all() and not np.isnan(va_deg).all())
 
 
 def variables_of(topology: Topology, by_bus: Complexes | Floats) -> Complexes:
-    """A topology's variables from the buses' values: 0 where dead, and NaN for each coupler."""
+    """Lay out the buses' values as a topology's variables.
+
+    Args:
+        topology: The network in its switching state.
+        by_bus: Complex voltages in pu, or DC angles in radians, of shape (buses,).
+    Returns:
+        Shape (topology.size,): the values, with 0 at dead buses, then NaN for each coupler.
+    """
     variables = np.full(topology.size, complex(np.nan, np.nan))
     variables[: len(by_bus)] = np.where(topology.live, by_bus, 0)
     return variables

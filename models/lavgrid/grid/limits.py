@@ -26,6 +26,13 @@ class Limits:
 
     @classmethod
     def usual(cls, buses: int, branches: int) -> "Limits":
-        """The usual voltage limits and no ratings, for this many buses and branches."""
+        """Make the limits for a network whose file gives none.
+
+        Args:
+            buses: The number of buses.
+            branches: The number of branches.
+        Returns:
+            `USUAL_VM_PU` at every bus, and no ratings.
+        """
         low, high = USUAL_VM_PU
         return cls(np.full(buses, low), np.full(buses, high), np.full(branches, np.nan))

@@ -1,4 +1,4 @@
-"""A network as its file gives it, in per unit and radians."""
+"""The network model: buses, branches and generators, in per unit and radians."""
 
 from collections import defaultdict
 from dataclasses import dataclass, fields
@@ -13,22 +13,32 @@ from lavgrid.numerics.arrays import Complexes, Floats, Indices, Mask, digest
 
 @dataclass(frozen=True, eq=False)
 class Buses:
+    """The bus table. Each array has shape (buses,).
+
+    Attributes:
+        ids: Each bus's unique id.
+        base_kv: Nominal voltage, line to line. 0 where the file gives none.
+        load: P + jQ, in pu.
+        shunt: Admittance to ground, in pu.
+        voltage: The complex voltage stored in the file, in pu: a solved power flow, or flat.
+        reference: Whether the bus is a reference (slack) bus.
+        regulated: Whether the bus's generators hold its voltage in a power flow.
+        in_service: Whether the bus is in service.
+        names: Display names, if the file gives any. They need not be unique.
+        internal: The indices of buses inside equipment, such as a transformer's star point. Nothing
+            can be injected at them.
+    """
+
     ids: tuple[str, ...]
     base_kv: Floats
-    """Line to line; 0 where the file gives none."""
     load: Complexes
     shunt: Complexes
-    """Admittance to ground."""
     voltage: Complexes
-    """As stored in the file, which may be a solved power flow or flat."""
     reference: Mask
     regulated: Mask
-    """Whether the bus's generators hold its voltage in a power flow."""
     in_service: Mask
     names: tuple[str, ...] = ()
-    """What people call each bus, if the file says. Names need not be unique."""
     internal: tuple[int, ...] = ()
-    """The buses within equipment, such as star points, at which nothing can be injected."""
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -36,26 +46,38 @@ class Buses:
 
 @dataclass(frozen=True, eq=False)
 class Branches:
-    """Pi sections, each behind an ideal transformer at its from end.
+    """The branch table. Each array has shape (branches,).
 
-    A branch of zero impedance is a coupler: closed, it makes one node of its two buses.
+    A branch is a pi section behind an ideal transformer at its from end. A branch of zero impedance
+    is a coupler: when closed, it joins its two buses into one node.
+
+    Attributes:
+        from_bus: The index of the bus at the from end.
+        to_bus: The index of the bus at the to end.
+        impedance: Series R + jX, in pu.
+        charging: Total admittance to ground, in pu, half of it at each end.
+        ratio: The transformer's off-nominal turns ratio, and 1 for a line.
+        shift: The transformer's phase shift, in radians.
+        in_service: Whether the file has the branch closed at both ends.
+        ids: The file's own id for each branch, or "". Empty if the format has none.
+        circuits: The file's circuit id for each branch, likewise.
+        imbalance: Admittance to ground, in pu, that is added to the from end's half of `charging`
+            and taken from the to end's.
+        hanging: For each branch that is open at one end only, its index and the index of the bus at
+            its closed end. Such a branch is not `in_service`.
     """
 
     from_bus: Indices
     to_bus: Indices
     impedance: Complexes
     charging: Complexes
-    """Admittance to ground, half of it at each end."""
     ratio: Floats
     shift: Floats
     in_service: Mask
     ids: tuple[str, ...] = ()
-    """The file's own id for each branch, or "", if it gives any; and likewise its circuit id."""
     circuits: tuple[str, ...] = ()
     imbalance: Complexes | float = 0.0
-    """Admittance to ground that the from end has above its half, and the to end below."""
     hanging: tuple[tuple[int, int], ...] = ()
-    """Branches that are not in service because one end is open, each with its other end's bus."""
 
     def __len__(self) -> int:
         return len(self.from_bus)
@@ -68,7 +90,13 @@ class Branches:
 
 @dataclass(frozen=True, eq=False)
 class Generators:
-    """The generators that are in service."""
+    """The generators that are in service. Each array has shape (generators,).
+
+    Attributes:
+        bus: The index of each generator's bus.
+        power: Scheduled P + jQ, in pu.
+        setpoint: The voltage magnitude that it holds at a regulated bus, in pu.
+    """
 
     bus: Indices
     power: Complexes
@@ -77,14 +105,24 @@ class Generators:
 
 @dataclass(frozen=True, eq=False)
 class Network:
-    """Buses, branches and generators, and the names by which users refer to them."""
+    """A power network, with look-ups by the names that users give its buses and branches.
+
+    Get one from `read_network` or `from_pandapower`.
+
+    Attributes:
+        base_mva: The base of all per-unit powers.
+        buses: The bus table. Its order is the order of every array by bus.
+        branches: The branch table. Its order is the order of every array by branch.
+        generators: The generators that are in service.
+        file_limits: The limits that were read from the file, if any. Use `limits`, which is never
+            None.
+    """
 
     base_mva: float
     buses: Buses
     branches: Branches
     generators: Generators
     file_limits: Limits | None = None
-    """The limits that the file gives, if any. Read `limits`, which is never None."""
 
     @cached_property
     def limits(self) -> Limits:
@@ -92,18 +130,46 @@ class Network:
         return self.file_limits or Limits.usual(len(self.buses), len(self.branches))
 
     def find_bus(self, name: str | int, field: str = "bus") -> int:
-        """The index of a bus. `field` says, in an error, where the name was given."""
+        """Find a bus by its id.
+
+        Args:
+            name: The bus's id.
+            field: The field in which the user gave it, for the error message.
+        Returns:
+            The bus's index.
+        Raises:
+            InputError: No bus has this id.
+        """
         try:
             return self._bus_index[str(name)]
         except KeyError:
             raise InputError(Fault(f"the network has no bus {str(name)!r:.60}", field)) from None
 
     def find_branch(self, name: str, field: str = "branch") -> int:
-        """The index of a branch, by its id, FROM-TO in either order, or FROM-TO-CIRCUIT."""
+        """Find a branch by name.
+
+        Args:
+            name: The branch's id, FROM-TO with the buses in either order, or FROM-TO-CIRCUIT.
+            field: The field in which the user gave it, for the error message.
+        Returns:
+            The branch's index.
+        Raises:
+            InputError: No branch has this name, or several do.
+        """
         return self._only(self._branch_index.get(name, []), name, field)
 
     def find_circuit(self, bus: int, to_bus: int, circuit: str | None) -> int:
-        """The index of the branch between two buses; parallel ones need a `circuit`."""
+        """Find the branch between two buses.
+
+        Args:
+            bus: The index of the bus at one end.
+            to_bus: The index of the bus at the other.
+            circuit: The circuit id, which is needed only if there are parallel branches.
+        Returns:
+            The branch's index.
+        Raises:
+            InputError: No branch matches, or several do.
+        """
         parallel = self._corridors.get((min(bus, to_bus), max(bus, to_bus)), [])
         name = f"{self.buses.ids[bus]}-{self.buses.ids[to_bus]}"
         if circuit is None or not parallel:
@@ -137,6 +203,7 @@ class Network:
 
     @cached_property
     def fingerprint(self) -> str:
+        """A hash of the buses, branches and generators. The limits are not part of it."""
         tables = (self.buses, self.branches, self.generators)
         columns = [getattr(table, field.name) for table in tables for field in fields(table)]
         return digest(

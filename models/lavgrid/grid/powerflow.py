@@ -10,11 +10,11 @@ from lavgrid.grid.topology import Topology
 from lavgrid.numerics.arrays import Complexes, Floats, Indices, Mask, Matrix
 
 CONVERGED_STEP = 1e-8
-"""In pu and radians. Newton's method squares the error, so such a step leaves only rounding.
-A bound on the power mismatch would be out of reach beside a branch of very low impedance."""
+"""In pu and radians. Newton's method squares the error, so after such a step only rounding is left.
+A bound on the power mismatch could not be met next to a branch of very low impedance."""
 
 LONGEST_STEP = 1.0
-"""In pu and radians. A longer step tends to land by a solution at collapsed voltage."""
+"""In pu and radians. A longer step tends to lead to a solution at collapsed voltage."""
 
 MOST_ITERATIONS = 25
 """A power flow that has a solution near its start takes fewer than ten."""
@@ -27,12 +27,20 @@ def solve_power_flow(
     generation: Complexes | None = None,
     start: Complexes | None = None,
 ) -> Complexes | None:
-    """The topology's variables, 0 where unused; None if Newton's method does not converge.
+    """Solve the AC power flow.
 
-    `load` is by bus and `generation` by generator, in per unit; both default to the network's.
-    Each island's reference balances its power and keeps the file's angle. Regulated buses hold
-    their setpoints, with no reactive limits. The search starts from `start`, an earlier
-    solution, then from the voltages in the file, then from flat.
+    Each island's reference bus balances its power and keeps the file's angle. Regulated buses hold
+    their setpoints, with no reactive limits.
+
+    Args:
+        topology: The network in its switching state.
+        load: P + jQ in pu, of shape (buses,). By default, the network's.
+        generation: P + jQ in pu, of shape (generators,). By default, the network's.
+        start: An earlier solution to start from. The voltages in the file are tried next, and then
+            a flat start.
+    Returns:
+        The topology's variables in pu, of shape (topology.size,) and 0 where unused, or None if
+        Newton's method does not converge from any start.
     """
     buses, generators = topology.network.buses, topology.network.generators
     injection = -(buses.load if load is None else load)

@@ -1,4 +1,4 @@
-"""The switching state: every difference between the grid now and its network file."""
+"""The switching state: the breakers, taps and shunts that differ from the network file."""
 
 import math
 from collections.abc import Mapping
@@ -19,7 +19,12 @@ LARGEST_SHUNT_MVAR = 1e6
 
 @dataclass(frozen=True)
 class Tap:
-    """A transformer's setting. What is None stays as in the network file."""
+    """A transformer's tap setting. A field that is None keeps the network file's value.
+
+    Attributes:
+        ratio: The off-nominal turns ratio at the from end, from 0.1 to 10 pu.
+        shift_deg: The phase shift, from -360 to 360 degrees.
+    """
 
     ratio: float | None = None
     shift_deg: float | None = None
@@ -27,20 +32,34 @@ class Tap:
 
 @dataclass(frozen=True)
 class Switching:
-    """A switching state by the names of branches and buses, as a snapshot gives it."""
+    """The differences from the network file's switching state, by branch name and bus id.
+
+    Attributes:
+        open: Branches that are open at both ends.
+        closed: Branches that are closed, although the file has them out of service.
+        open_ends: For each branch that is open at one end only, the bus at that end.
+        taps: Tap settings, by branch.
+        shunts: By bus, the MVAr that its shunt injects at 1 pu, in place of the file's.
+    """
 
     open: tuple[str, ...] = ()
     closed: tuple[str, ...] = ()
     open_ends: Mapping[str, str] = field(default_factory=dict)
-    """For a branch that is open at one end only, the bus at that end."""
     taps: Mapping[str, Tap] = field(default_factory=dict)
     shunts: Mapping[str, float] = field(default_factory=dict)
-    """For a bus, the MVAr that its shunt injects at 1 pu, in place of the file's."""
 
 
 @dataclass(frozen=True, eq=False)
 class Positions:
-    """A switching state as arrays. However it was spelled, one state has one fingerprint."""
+    """A switching state as arrays, with the network file's values filled in.
+
+    Attributes:
+        from_closed: Whether the from end is closed, of shape (branches,).
+        to_closed: Whether the to end is closed, of shape (branches,).
+        ratio: Turns ratios in pu, of shape (branches,).
+        shift: Phase shifts in radians, of shape (branches,).
+        shunt: Admittances to ground in pu, of shape (buses,).
+    """
 
     from_closed: Mask
     to_closed: Mask
@@ -50,13 +69,24 @@ class Positions:
 
     @cached_property
     def fingerprint(self) -> str:
-        # The tap of an open branch changes nothing, and adding 0.0 makes one zero of two.
+        """A hash of the state, the same whichever names were used to give it."""
+        # The tap of an open branch changes nothing, and adding 0.0 turns -0.0 into 0.0.
         taps = np.stack([self.ratio, self.shift])[:, self.from_closed | self.to_closed]
         return digest(self.from_closed, self.to_closed, taps + 0.0, self.shunt + 0j)
 
 
 def resolve(network: Network, switching: Switching) -> Positions:
-    """Apply a switching state to the network file's. Raises InputError if it does not fit."""
+    """Apply a switching state to the network file's.
+
+    Args:
+        network: The network.
+        switching: The differences from its file.
+    Returns:
+        The position of every breaker, tap and shunt.
+    Raises:
+        InputError: A name is unknown or ambiguous, a branch is both open and closed, an open end is
+            not on its branch, a coupler has a tap, or a tap or shunt is out of range.
+    """
     branches, buses = network.branches, network.buses
     opened = [network.find_branch(name, "open") for name in switching.open]
     closed = [network.find_branch(name, "closed") for name in switching.closed]

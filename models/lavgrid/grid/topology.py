@@ -1,4 +1,4 @@
-"""A network in one switching state: what is connected, what is live, and how currents flow."""
+"""Topology processing: the islands, nodes and admittance matrices of one switching state."""
 
 from functools import cached_property
 
@@ -12,16 +12,27 @@ from lavgrid.grid.switching import Positions, Switching, resolve
 from lavgrid.numerics.arrays import Complexes, Floats, Indices, Mask, Matrix
 
 VECTOR_GROUP_SHIFT = np.radians(20)
-"""A larger phase shift comes from a transformer's windings, and turns all the angles behind it.
-A smaller one steers power round a loop, and leaves them about where they were."""
+"""A larger phase shift comes from a transformer's vector group, and rotates all the angles behind
+it. A smaller one controls the flow round a loop, and changes the angles little."""
 
 
 class Topology:
-    """The circuit that a network makes in one switching state.
+    """The electrical circuit that a network forms in one switching state.
 
-    Its variables are complex: a voltage for each bus, then a current for each coupler, from its
-    from end to its to end. Every voltage and current in the grid is linear in them. Their places
-    do not depend on the switching: a variable that this state does not need is simply not `used`.
+    Its variables are complex, in pu: a voltage for each bus, then a current for each coupler, from
+    its from end to its to end. Every voltage and current in the grid is linear in them. Their
+    positions do not depend on the switching state; `used` tells which ones it needs.
+
+    Args:
+        network: The network.
+        switching: Its switching state. By default, the network file's.
+    Attributes:
+        positions: The switching state as arrays.
+        closed: Whether both ends are closed, of shape (branches,).
+        couplers: The indices of the branches of zero impedance.
+        size: The number of variables: buses plus couplers.
+    Raises:
+        InputError: The switching state does not fit the network.
     """
 
     def __init__(self, network: Network, switching: Switching | Positions | None = None) -> None:
@@ -59,10 +70,15 @@ class Topology:
         return np.isin(self.island, self.island[self.references])
 
     def used(self, metered: Indices | None = None) -> Mask:
-        """The variables that matter, given the branches whose flow is metered.
+        """Find the variables that this switching state needs.
 
-        A current that circles through unmetered couplers shows nowhere, so one coupler of each
-        such ring is taken to carry none.
+        No meter can see a current that circulates in a ring of unmetered couplers, so one coupler
+        of each such ring is taken to carry none.
+
+        Args:
+            metered: The indices of the branches whose flow is metered.
+        Returns:
+            A mask of shape (size,).
         """
         branches = self.network.branches
         carrying = self.closed[self.couplers] & self.live[branches.from_bus[self.couplers]]
@@ -75,7 +91,7 @@ class Topology:
 
     @cached_property
     def flat_angles(self) -> Floats:
-        """Each island's reference angle, turned by the vector groups on the way to each bus."""
+        """Flat-start angles by bus, in radians: the reference's, plus vector groups' shifts."""
         branches, buses = self.network.branches, self.network.buses
         angle = np.zeros(len(buses))
         angle[self.island[self.references]] = np.angle(buses.voltage[self.references])
@@ -119,7 +135,14 @@ class Topology:
         return sparse.csr_array(entries, shape=(len(self.node), len(bus)))
 
     def end_flow(self, *two_port: Complexes | Floats) -> Matrix:
-        """The matrix of the flows at all branch ends, from each branch's ff, ft, tf and tt."""
+        """Build the matrix that gives the flow into every branch end from the variables.
+
+        Args:
+            *two_port: The from-from, from-to, to-from and to-to coefficients, each of shape
+                (branches,).
+        Returns:
+            Shape (2 * branches, size): all from ends, then all to ends.
+        """
         branches = self.network.branches
         at_from = np.arange(len(branches))
         at_to = at_from + len(branches)

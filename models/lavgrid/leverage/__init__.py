@@ -1,1 +1,1 @@
-"""Margins, their certificates, and plans for the meters that they flag."""
+"""Leverage analysis: each meter's margin, its proof, and the weights that protect the estimate."""

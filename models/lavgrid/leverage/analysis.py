@@ -1,4 +1,4 @@
-"""From one H to a verdict on every meter, with the plan for it and the reason."""
+"""The leverage analysis of one Jacobian: each meter's verdict, planned weight and reason."""
 
 from dataclasses import dataclass, replace
 
@@ -7,7 +7,7 @@ import numpy as np
 from lavgrid.leverage.downweighting import TARGETS, downweight_only
 from lavgrid.leverage.full_lp import whole_margins
 from lavgrid.leverage.margins import CRITICAL, SAFE, Margins
-from lavgrid.leverage.policies import POLICIES, Kept, Plan, Situation
+from lavgrid.leverage.policies import POLICIES, Kept, Plan, PolicyInput
 from lavgrid.numerics.arrays import Floats, Indices, Mask
 from lavgrid.numerics.gain import Gain
 from lavgrid.results import Action, Verdict
@@ -16,6 +16,7 @@ EXACT_MARGIN_ROWS = 500
 """Up to this many rows, margins are computed in full although a bound would decide."""
 
 MARGINS_A_TASK = 32
+"""About this many exact margins share one HiGHS model and one thread."""
 
 _KEPT = {
     Kept.BY_POLICY: "",
@@ -27,7 +28,18 @@ _KEPT = {
 
 @dataclass(frozen=True, eq=False)
 class Analysis:
-    """By meter. Those that take no part are safe, with an infinite margin and no weight."""
+    """The result of a leverage analysis. Each array has shape (meters,).
+
+    A meter that takes no part is safe, with an infinite margin and weight 0.
+
+    Attributes:
+        verdict: CRITICAL, FLAGGED or SAFE, with all active meters at full weight.
+        margin: The margin, or a bound on it that decides the verdict.
+        margin_exact: Whether `margin` is the margin itself.
+        plan: The weights that the policy chose.
+        exposed: Whether the meter is still a leverage point under the plan.
+        exact: Whether the meter is an exact constraint.
+    """
 
     verdict: Indices
     margin: Floats
@@ -37,7 +49,14 @@ class Analysis:
     exact: Mask
 
     def verdicts(self, ids: tuple[str, ...], unused: dict[int, str]) -> tuple[Verdict, ...]:
-        """`unused` says why each meter that takes no part does not."""
+        """Turn the arrays into the rows of a leverage report.
+
+        Args:
+            ids: The meters' ids.
+            unused: By meter index, why each meter that takes no part is left out.
+        Returns:
+            One verdict for each meter.
+        """
         columns = (self.verdict, self.margin, self.margin_exact, self.plan.weights, self.exposed)
         verdicts = []
         for meter, row in enumerate(zip(*(column.tolist() for column in columns), strict=True)):
@@ -79,25 +98,64 @@ class Analysis:
 
 
 def analyse(
-    margins: Margins, active: Mask, gain: Gain, in_gain: Floats, policy: str, exact_margins: bool
+    margins: Margins,
+    active: Mask,
+    gain: Gain,
+    in_gain: Floats,
+    policy: str,
+    exact_margins: bool,
 ) -> Analysis:
-    """Judge the active meters and plan for them. `gain` holds each row at the weight `in_gain`."""
-    rows, weights = margins.rows, active.astype(float)
-    verdict, margin, margin_exact = _judge(margins, active, active, exact_margins)
-    situation = Situation(margins, weights, verdict, gain, in_gain)
-    plan = POLICIES[policy](situation)
+    """Find the leverage points among the active meters, and plan their weights.
+
+    Args:
+        margins: The margins of the weighted Jacobian.
+        active: Whether each meter takes part, of shape (meters,).
+        gain: The factored gain matrix of the active meters.
+        in_gain: The factor by which each row of the weighted Jacobian enters the gain matrix, of
+            shape (rows,).
+        policy: What to do about leverage points.
+        exact_margins: Whether to compute every margin in full, even where a bound decides.
+    Returns:
+        The verdicts and the plan.
+    Raises:
+        SolverError: HiGHS failed on a linear program.
+    """
+    jacobian, weights = margins.jacobian, active.astype(float)
+    verdict, margin, margin_exact = _classify(margins, active, active, exact_margins)
+    given = PolicyInput(margins, weights, verdict, gain, in_gain)
+    plan = POLICIES[policy](given)
     exposed = margins.grade(plan.weights).grade < SAFE
-    return Analysis(verdict, margin, margin_exact, plan, exposed, rows.exact)
+    return Analysis(verdict, margin, margin_exact, plan, exposed, jacobian.exact)
 
 
 def add_ammeters(
-    margins: Margins, analysis: Analysis, active: Mask, new: Mask, policy: str, exact_margins: bool
+    margins: Margins,
+    analysis: Analysis,
+    active: Mask,
+    new: Mask,
+    policy: str,
+    exact_margins: bool,
 ) -> Analysis:
-    """Add meters on which no other's safety may rest. They are tamed, and never dropped."""
-    judged = _judge(margins, active, new, exact_margins)
+    """Extend an analysis to current magnitude meters, on which no other meter's safety may rest.
+
+    They may be down-weighted but are never dropped. The other meters' results do not change.
+
+    Args:
+        margins: The margins of the weighted Jacobian, the ammeters' rows included.
+        analysis: The analysis of the other meters.
+        active: All meters that take part, as a mask of shape (meters,).
+        new: The ammeters among them, likewise.
+        policy: Under "keep", the ammeters keep their full weight.
+        exact_margins: Whether to compute their margins in full, even where a bound decides.
+    Returns:
+        The analysis of all active meters.
+    Raises:
+        SolverError: HiGHS failed on a linear program.
+    """
+    classified = _classify(margins, active, new, exact_margins)
     before = analysis.verdict, analysis.margin, analysis.margin_exact
     verdict, margin, margin_exact = (
-        np.where(new, *both) for both in zip(judged, before, strict=True)
+        np.where(new, *both) for both in zip(classified, before, strict=True)
     )
     weights = analysis.plan.weights + new
     if policy != "keep":
@@ -108,28 +166,37 @@ def add_ammeters(
     return Analysis(verdict, margin, margin_exact, plan, exposed, analysis.exact)
 
 
-def _judge(
+def _classify(
     margins: Margins, active: Mask, asked: Mask, exact_margins: bool
 ) -> tuple[Indices, Floats, Mask]:
     """Verdicts, margins, and whether each margin is exact."""
-    rows, weights = margins.rows, active.astype(float)
+    jacobian, weights = margins.jacobian, active.astype(float)
     grades = margins.grade(weights, asked=asked)
     verdict = grades.grade
     margin = np.where(verdict == SAFE, grades.lower, np.where(verdict == CRITICAL, 0, grades.upper))
     margin_exact = np.isclose(grades.lower, grades.upper, rtol=1e-9) | (verdict == CRITICAL)
-    if exact_margins or active[rows.row_meter].sum() <= EXACT_MARGIN_ROWS:
+    if exact_margins or active[jacobian.row_meter].sum() <= EXACT_MARGIN_ROWS:
         bounded = np.flatnonzero(~margin_exact)
         tasks = np.array_split(bounded, len(bounded) // MARGINS_A_TASK + 1)
-        found = margins.spread(lambda task: whole_margins(rows, weights, task), tasks)
+        found = margins.spread(lambda task: whole_margins(jacobian, weights, task), tasks)
         margin[bounded], margin_exact[bounded] = np.concatenate(list(found)), True
     return verdict, margin, margin_exact
 
 
 def with_exposure_at(loaded: Margins, flat: Margins, analysis: Analysis) -> Analysis:
-    """Also call exposed the meters that the plan leaves leverage points in a second H.
+    """Also mark as exposed the meters that are leverage points under load, despite the plan.
 
-    The AC Jacobian moves with the load, and takes some margins that are close to 1 across it. The
-    meters looked at are those with less than the first target, and those that were tamed.
+    The AC Jacobian changes with the load, which takes some margins near 1 below it. Only meters
+    that were down-weighted, or whose margin is below the first of TARGETS, are checked.
+
+    Args:
+        loaded: The margins of the Jacobian at the network file's power flow.
+        flat: The margins of the Jacobian that was analysed.
+        analysis: That analysis.
+    Returns:
+        The analysis, with those meters added to `exposed`.
+    Raises:
+        SolverError: HiGHS failed on a linear program.
     """
     weights, protected = analysis.plan.weights, ~analysis.exposed
     close = flat.grade(weights, np.array(TARGETS[:1]), protected & (weights == 1)).grade == 0

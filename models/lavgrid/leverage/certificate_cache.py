@@ -1,7 +1,7 @@
-"""Certificates, kept so that most questions about margins need no linear program.
+"""A cache of certificates, so that most margins can be bounded without a linear program.
 
-A certificate bounds a margin under any weights, and most survive a change of topology. They make
-an analysis faster and never change its outcome.
+A certificate bounds a margin under any weights, and most stay valid after a change of topology. The
+cache makes an analysis faster and never changes its result.
 """
 
 from dataclasses import dataclass
@@ -14,19 +14,21 @@ from lavgrid.leverage.weighted_jacobian import WeightedJacobian
 from lavgrid.numerics.arrays import Floats, Indices, Matrix
 
 Vector = tuple[Indices, Floats]
+"""A sparse vector: its indices and its entries."""
 
-FRESH = 200
-"""So many new certificates of a kind are kept apart, which spares copying all for each one."""
+OPEN_BLOCK_SIZE = 200
+"""A new block starts after this many certificates of one kind, so that adding one does not copy
+them all."""
 
-SHELVES = 3
-"""A pool for the same H is taken over as it stands, unless it is in more parts than this."""
+MOST_BLOCKS = 3
+"""An earlier cache for the same H is reused without merging if it has at most this many blocks."""
 
 GROWTH = 1.5
-"""Once a pool has grown by this factor, it is cut down to what the last analysis used."""
+"""Once a cache has grown by this factor, it is pruned to what the last analysis used."""
 
 
 @dataclass(frozen=True, eq=False)
-class _Shelf:
+class _Block:
     directions: Directions
     supports: Supports
 
@@ -35,52 +37,60 @@ class _Shelf:
 
 
 class CertificateCache:
-    """The certificates for one H: those inherited from an earlier pool, and those found since."""
+    """The certificates for one H: those inherited from an earlier cache, and those found since.
 
-    def __init__(self, rows: WeightedJacobian, earlier: "CertificateCache | None" = None) -> None:
-        self.rows = rows
+    Args:
+        jacobian: The weighted Jacobian.
+        earlier: The cache of an H of the same shape, such as the one before a switching.
+    """
+
+    def __init__(
+        self, jacobian: WeightedJacobian, earlier: "CertificateCache | None" = None
+    ) -> None:
+        self.rows = jacobian
         self.hints: dict[int, Indices] = earlier.hints if earlier else {}
         """For a target, the rows of its latest support, whether or not that still holds."""
         self._directions: list[Vector] = []
         self._supports: list[tuple[int, Vector]] = []
-        self._settled: int = earlier._settled if earlier else 0
+        self._pruned_size: int = earlier._pruned_size if earlier else 0
         self._last: tuple[Floats, Floats, Floats] | None = None
-        self.shelves: list[_Shelf] = []
-        if earlier and earlier.rows is rows and len(earlier.shelves) <= SHELVES:
-            self.shelves = [*earlier.shelves]
-        elif earlier and earlier.shelves:
-            size = sum(map(len, earlier.shelves))
-            overgrown = 0 < GROWTH * self._settled < size
-            self.shelves = [_merged(rows, earlier.shelves, only_used=overgrown)]
-            if overgrown or not self._settled:
-                self._settled = len(self.shelves[0])
+        self.blocks: list[_Block] = []
+        if earlier and earlier.rows is jacobian and len(earlier.blocks) <= MOST_BLOCKS:
+            self.blocks = [*earlier.blocks]
+        elif earlier and earlier.blocks:
+            size = sum(map(len, earlier.blocks))
+            overgrown = 0 < GROWTH * self._pruned_size < size
+            self.blocks = [_merged(jacobian, earlier.blocks, only_used=overgrown)]
+            if overgrown or not self._pruned_size:
+                self._pruned_size = len(self.blocks[0])
 
     def moves(self) -> Matrix:
-        """How far each direction moves each meter, whatever its weight."""
-        parts = [_stack([], len(self.rows)), *(shelf.directions.moves for shelf in self.shelves)]
+        """Return sum |h v| by direction and meter, before weights: shape (directions, meters)."""
+        parts = [_stack([], len(self.rows)), *(block.directions.moves for block in self.blocks)]
         return sparse.csr_array(sparse.vstack(parts, "csr"))
 
     def add(self, directions: list[Vector], supports: dict[int, Vector]) -> None:
-        rows, self._last = self.rows, None
-        if max(len(self._directions), len(self._supports)) > FRESH:
+        """Store new directions, and new supports by their target."""
+        jacobian, self._last = self.rows, None
+        if max(len(self._directions), len(self._supports)) > OPEN_BLOCK_SIZE:
             self._directions, self._supports = [], []
         elif self._directions or self._supports:
-            self.shelves.pop()
+            self.blocks.pop()
         self._directions += directions
         self._supports += supports.items()
         self.hints.update((target, places) for target, (places, _) in supports.items())
         if self._directions or self._supports:
             target = np.array([target for target, _ in self._supports], int)
-            multiples = _stack([vector for _, vector in self._supports], rows.matrix.shape[0])
-            vectors = _stack(self._directions, rows.matrix.shape[1])
-            shelf = _Shelf(Directions(rows, vectors), Supports(rows, multiples, target))
-            shelf.directions.used[:] = shelf.supports.used[:] = True
-            self.shelves.append(shelf)
+            multiples = _stack([vector for _, vector in self._supports], jacobian.matrix.shape[0])
+            vectors = _stack(self._directions, jacobian.matrix.shape[1])
+            block = _Block(Directions(jacobian, vectors), Supports(jacobian, multiples, target))
+            block.directions.used[:] = block.supports.used[:] = True
+            self.blocks.append(block)
 
     def best_direction(self, meter: int, weights: Floats) -> Vector | None:
         """The direction that gives a meter its lowest bound."""
         best, least = None, np.inf
-        for part in (shelf.directions for shelf in self.shelves):
+        for part in (block.directions for block in self.blocks):
             movers, bounds = part.bounds_on(meter, weights)
             if len(bounds) and bounds.min() < least:
                 best, least = _row(part.vectors, movers[bounds.argmin()]), bounds.min()
@@ -90,13 +100,13 @@ class CertificateCache:
         """For each target that has one, the support that gives it its highest bound."""
         lower, _ = self.bounds(weights)
         best = {}
-        for supports in (shelf.supports for shelf in self.shelves):
-            bound = supports.strengths(self._ease(weights))
+        for supports in (block.supports for block in self.blocks):
+            bound = supports.lower_bounds(self._inverse_capacity(weights))
             for place in np.flatnonzero((bound >= lower[supports.target]) & (bound > 0)):
                 best[int(supports.target[place])] = _row(supports.multiples, place)
         return best
 
-    def _ease(self, weights: Floats) -> Floats:
+    def _inverse_capacity(self, weights: Floats) -> Floats:
         with np.errstate(divide="ignore"):
             return 1 / self.rows.capacity(weights)
 
@@ -107,16 +117,16 @@ class CertificateCache:
         return self._last[1].copy(), self._last[2].copy()
 
     def _read(self, weights: Floats) -> tuple[Floats, Floats]:
-        rows, ease = self.rows, self._ease(weights)
-        lower, upper = np.where(rows.empty_targets, np.inf, 0.0), np.full(len(rows), np.inf)
-        for shelf in self.shelves:
-            shelf.supports.tighten(lower, ease)
-            shelf.directions.tighten(upper, weights)
+        jacobian, inverse_capacity = self.rows, self._inverse_capacity(weights)
+        lower, upper = np.where(jacobian.empty_targets, np.inf, 0.0), np.full(len(jacobian), np.inf)
+        for block in self.blocks:
+            block.supports.tighten(lower, inverse_capacity)
+            block.directions.tighten(upper, weights)
         return lower, upper
 
 
-def _merged(rows: WeightedJacobian, shelves: list[_Shelf], only_used: bool) -> _Shelf:
-    directions, supports = [s.directions for s in shelves], [s.supports for s in shelves]
+def _merged(jacobian: WeightedJacobian, blocks: list[_Block], only_used: bool) -> _Block:
+    directions, supports = [s.directions for s in blocks], [s.supports for s in blocks]
     vectors = sparse.csr_array(sparse.vstack([part.vectors for part in directions], "csr"))
     multiples = sparse.csr_array(sparse.vstack([part.multiples for part in supports], "csr"))
     target = np.concatenate([part.target for part in supports])
@@ -125,7 +135,7 @@ def _merged(rows: WeightedJacobian, shelves: list[_Shelf], only_used: bool) -> _
         vectors = vectors[np.flatnonzero(np.concatenate([part.used for part in directions]))]
         keep = np.flatnonzero(np.concatenate([part.used for part in supports]))
         multiples, target, signature = multiples[keep], target[keep], signature[keep]
-    return _Shelf(Directions(rows, vectors), Supports(rows, multiples, target, signature))
+    return _Block(Directions(jacobian, vectors), Supports(jacobian, multiples, target, signature))
 
 
 def _row(matrix: Matrix, row: int | np.integer) -> Vector:

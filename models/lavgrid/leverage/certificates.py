@@ -1,4 +1,4 @@
-"""Proofs of a verdict that anyone can check with one sparse product, and no linear program."""
+"""Certificates: proofs of a leverage verdict that one sparse matrix product can check."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -18,22 +18,38 @@ ROUND_OFF = 1e-9
 
 @dataclass(frozen=True)
 class Certificate:
-    """Why the meter of these `rows` of H is safe, or a leverage point, or critical."""
+    """The proof that one meter is safe, a leverage point, or critical.
+
+    Attributes:
+        rows: The indices of the meter's rows in H: one, or two for a phasor.
+        leverage: Whether the meter is a leverage point.
+        critical: Whether it is also critical.
+        direction: For a leverage point, a vector v, by column, for which the meter's sum of abs(h
+            v) is at least that of all other rows.
+        supports: For a safe meter, multiples of other rows, by row, that add up to its row. Each is
+            below 1 in size unless its row is exact. A phasor has two supports, for the sum and the
+            difference of its rows.
+    """
 
     rows: tuple[int, ...]
     leverage: bool
     critical: bool
     direction: Mapping[int, float] = field(default_factory=dict)
-    """For a leverage point: v by column, which moves the meter more than all other rows."""
     supports: tuple[Mapping[int, float], ...] = ()
-    """For a safe meter: multiples of other rows, all below 1 in size, that add up to its row.
-    A phasor has two, for the sum and the difference of its rows."""
 
 
 def check_certificate(
     matrix: "Matrix | ArrayLike", certificate: Certificate, exact_rows: Sequence[int] = ()
 ) -> bool:
-    """Whether a certificate proves its verdict on H, whose rows are already weighted."""
+    """Check a certificate against H, without solving a linear program.
+
+    Args:
+        matrix: H, dense or sparse, of shape (rows, states), with each row divided by its sigma.
+        certificate: The verdict on one meter, and its proof.
+        exact_rows: The indices of the rows that are exact constraints.
+    Returns:
+        True if the certificate proves its verdict.
+    """
     h = matrix if isinstance(matrix, sparse.csr_array) else sparse.csr_array(matrix)  # type: ignore[arg-type]
     own, exact = list(certificate.rows), np.zeros(h.shape[0], bool)
     exact[list(exact_rows)] = True
@@ -78,11 +94,20 @@ def _support_holds(
 
 
 def certificates(margins: Margins, weights: Floats) -> dict[int, Certificate]:
-    """By meter, for those of weight 1 that are not exact. The others must have weight 0."""
-    rows, verdict = margins.rows, margins.grade(weights).grade
+    """Find a certificate for each meter's verdict.
+
+    Args:
+        margins: The margins of the weighted Jacobian.
+        weights: Shape (meters,): 1 for a meter that takes part, and 0 for any other.
+    Returns:
+        By meter index, the certificates of the meters that take part and are not exact.
+    Raises:
+        SolverError: HiGHS failed on a linear program.
+    """
+    jacobian, verdict = margins.jacobian, margins.grade(weights).grade
     supports, found = margins.pool.best_supports(weights), {}
-    for meter in np.flatnonzero((weights > 0) & ~rows.exact).tolist():
-        own = tuple(range(*rows.meter_rows.indptr[meter : meter + 2]))
+    for meter in np.flatnonzero((weights > 0) & ~jacobian.exact).tolist():
+        own = tuple(range(*jacobian.meter_rows.indptr[meter : meter + 2]))
         if verdict[meter] == SAFE:
             proof = tuple(_entries(supports.get(target)) for target in own)
             found[meter] = Certificate(own, False, False, supports=proof)

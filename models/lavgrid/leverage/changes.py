@@ -1,4 +1,4 @@
-"""What one configuration changes against another."""
+"""The differences between the leverage verdicts of two configurations."""
 
 from dataclasses import dataclass
 
@@ -7,10 +7,17 @@ from lavgrid.results import Flags, LeverageReport
 
 @dataclass(frozen=True)
 class Changes:
-    """Meter ids, in the meters' order."""
+    """The meters whose verdict has changed, as ids in the meters' order.
+
+    Attributes:
+        since: The fingerprint of the earlier configuration.
+        became_leverage: Meters that are leverage points now, and were not.
+        ceased_leverage: Meters that were leverage points, and no longer are.
+        became_critical: Meters that are critical now, and were not.
+        ceased_critical: Meters that were critical, and no longer are.
+    """
 
     since: str
-    """The fingerprint of the configuration before."""
     became_leverage: tuple[str, ...]
     ceased_leverage: tuple[str, ...]
     became_critical: tuple[str, ...]
@@ -18,7 +25,14 @@ class Changes:
 
 
 def changes(before: LeverageReport | Flags, after: LeverageReport) -> Changes:
-    """Both are for the same meters. Flags will do for `before` if their analysis is current."""
+    """Compare the verdicts on the same meters in two configurations.
+
+    Args:
+        before: The earlier report, or a result's flags if their analysis is current.
+        after: The later report.
+    Returns:
+        The meters whose verdict differs.
+    """
     (was_leverage, was_critical), (leverage, critical) = _named(before), _named(after)
     return Changes(
         before.topology,
@@ -30,6 +44,7 @@ def changes(before: LeverageReport | Flags, after: LeverageReport) -> Changes:
 
 
 def without(names: tuple[str, ...], others: tuple[str, ...]) -> tuple[str, ...]:
+    """Return the `names` that are not among `others`, in their order."""
     unwanted = set(others)
     return tuple(name for name in names if name not in unwanted)
 

@@ -1,15 +1,16 @@
-"""Weights under which as few meters as possible are leverage points.
+"""Down-weighting: weights under which as few meters as possible are leverage points.
 
-Lowering a meter's weight raises its own margin in proportion, and can only lower the others'. So
-if any weights give every meter a target margin, lowering each meter by what it lacks, round after
-round, reaches them from above. A tight group of meters may have room only for a smaller target,
-so the target falls as the rounds go on, which disturbs nobody who has come to rest.
+Lowering a meter's weight raises its own margin in proportion, and can only lower the others'. So if
+any weights give every meter a target margin, they are reached from above by lowering each meter's
+weight by its shortfall, round after round. A tightly coupled group may allow only a smaller target,
+so the target falls in later rounds. That leaves settled meters unchanged.
 
-Some groups never rest: of two meters that only check each other, one is a leverage point under
-any weights. The weakest of such a group is given up, at full weight, and the group starts again.
+Some groups never settle: of two meters that only check each other, one is a leverage point under
+any weights. The meter with the lowest margin in such a group is abandoned, which leaves it at full
+weight, and the group starts again.
 
-Each step depends only on which edges a margin lies between. So the outcome depends on H alone,
-never on which certificates happened to be at hand.
+Each step depends only on which two thresholds (`EDGES`) a margin lies between. So the result
+depends on H alone, and never on which certificates were in the cache.
 """
 
 from dataclasses import dataclass
@@ -21,59 +22,71 @@ from lavgrid.leverage.weighted_jacobian import LEVERAGE_MARGIN
 from lavgrid.numerics.arrays import Floats, Indices, Mask
 
 TARGETS = (1.0713,) * 3 + (1.0217,) * 3 + (1.0057,) * 3 + (1.0011,) * 4
-"""One for each round. Margins at the operating point differ from those at flat start by a few per
-cent, hence the first. The odd digits keep all off the simple ratios that margins often take."""
+"""The target margin of each round. The first allows for the few per cent by which margins under
+load differ from those at flat start. The odd digits avoid the simple ratios that margins often
+equal."""
 
 OVERSHOOT = 0.6
 """A step aims this much further above 1 than the target, as the neighbours are moving too."""
 
 _SHORTFALLS = 0.0019 * 1.75 ** np.arange(9), 0.27 * 1.25 ** np.arange(15)
 EDGES = np.unique([*np.exp(-np.concatenate(_SHORTFALLS)), *TARGETS])
-"""Margins are told apart this finely: coarsely where another step will follow anyway."""
+"""The thresholds between which margins are placed. They are coarse far below 1, where another step
+will follow anyway."""
 
 LOWEST_WEIGHT = 1e-3
-"""A meter that needs less is all but critical."""
+"""A meter that needs a lower weight than this is nearly critical."""
 
 RETRIES = 3
-RESCUES = 2
+SINGLE_RETRIES = 2
 
 
 @dataclass(frozen=True, eq=False)
 class Downweighting:
+    """The weights found, and the meters left at full weight because lowering would not help."""
+
     weights: Floats
-    given_up: Mask
+    abandoned: Mask
 
 
-def downweight(margins: Margins, weights: Floats, weakness: Indices, spared: Mask) -> Downweighting:
-    """Lower some weights, but not the `spared` meters'. No safe meter becomes a leverage point.
+def downweight(
+    margins: Margins, weights: Floats, fine_grade: Indices, exempt: Mask
+) -> Downweighting:
+    """Lower the weights of leverage points, without making any safe meter one.
 
-    `weakness` holds the leverage points' grades on EDGES.
+    Args:
+        margins: The margins of the weighted Jacobian.
+        weights: The weights to start from, of shape (meters,).
+        fine_grade: For each leverage point, the number of EDGES below its margin.
+        exempt: A mask of the meters whose weight must not be lowered.
+    Returns:
+        The new weights, and the meters that were abandoned.
     """
-    rows, verdict = margins.rows, margins.grade(weights).grade
-    given_up = spared | (verdict == CRITICAL) | (weakness == 0)
+    jacobian, verdict = margins.jacobian, margins.grade(weights).grade
+    abandoned = exempt | (verdict == CRITICAL) | (fine_grade == 0)
     just_below_one, flagged = np.array([2 - LEVERAGE_MARGIN]), verdict == FLAGGED
     on_boundary = flagged & (margins.grade(weights, just_below_one, flagged).grade == 1)
-    beyond_rescue = given_up | on_boundary
-    reduced, restless = _lower(margins, weights, ~given_up, ~given_up)
+    unfixable = abandoned | on_boundary
+    reduced, unsettled = _lower(margins, weights, ~abandoned, ~abandoned)
     for _ in range(RETRIES):
-        if not (suspects := restless & flagged & ~given_up).any():
+        if not (suspects := unsettled & flagged & ~abandoned).any():
             break
-        weakest = rows.foremost(suspects, weakness)
-        # An exact tie stays one. Broken, it would always follow the same meter; whole, it lets
-        # an estimate that tracks the last one stay where it is.
+        weakest = jacobian.local_minima(suspects, fine_grade)
+        # Exact ties are kept. If one were broken, the estimate would always follow the same
+        # meter. With the tie, a warm-started estimate can stay where it was.
         tied = suspects & on_boundary
-        given_up |= weakest | (tied & rows.near(weakest & tied))
-        again = rows.near(restless)
-        reduced, restless = _lower(margins, np.where(again, weights, reduced), again, ~given_up)
-    reduced = _do_no_harm(margins, weights, reduced, verdict)
-    rescued = _rescue(margins, reduced, flagged & ~beyond_rescue, weakness)
-    return Downweighting(rescued, given_up & (rescued == reduced))
+        abandoned |= weakest | (tied & jacobian.near(weakest & tied))
+        again = jacobian.near(unsettled)
+        reduced, unsettled = _lower(margins, np.where(again, weights, reduced), again, ~abandoned)
+    reduced = _keep_safe_meters_safe(margins, weights, reduced, verdict)
+    retried = _retry_singly(margins, reduced, flagged & ~unfixable, fine_grade)
+    return Downweighting(retried, abandoned & (retried == reduced))
 
 
 def downweight_without(margins: Margins, downweighting: Downweighting, dropped: Mask) -> Floats:
-    """The weights once these meters are gone, and their neighbours have made up for it."""
-    region = margins.rows.near(dropped)
-    return _lower(margins, downweighting.weights * ~dropped, region, ~downweighting.given_up)[0]
+    """Drop these meters, and lower their neighbours' weights as far as that then requires."""
+    region = margins.jacobian.near(dropped)
+    return _lower(margins, downweighting.weights * ~dropped, region, ~downweighting.abandoned)[0]
 
 
 def downweight_only(margins: Margins, weights: Floats, meters: Mask) -> Floats:
@@ -82,44 +95,47 @@ def downweight_only(margins: Margins, weights: Floats, meters: Mask) -> Floats:
 
 
 def _lower(margins: Margins, weights: Floats, region: Mask, asked: Mask) -> tuple[Floats, Mask]:
-    """The weights after all rounds, and the meters that have not come to rest.
+    """Run all rounds, and return the weights and the meters that have not settled.
 
-    Meters outside the region have had their turn, and are only held to the last target.
+    Only the `asked` meters are lowered. Those outside `region` were dealt with earlier, and need
+    only meet the last target.
     """
-    restless, resting = np.zeros(len(weights), bool), False
+    unsettled, settled = np.zeros(len(weights), bool), False
     for round_number, target in enumerate(TARGETS):
         last = target == TARGETS[-1]
-        if resting and not last:
+        if settled and not last:
             continue
         edges = EDGES[: EDGES.searchsorted(target) + 1]
         middles = np.sqrt(edges * np.append(edges[0] / 2, edges[:-1]))
         steps = np.append(middles / (target + OVERSHOOT * (target - 1)), 1.0)
         moving = asked & (weights > LOWEST_WEIGHT) & (region | last)
         step = steps[margins.grade(weights, edges, moving).grade]
-        if (resting := bool((step == 1).all())) and last:
+        if (settled := bool((step == 1).all())) and last:
             return weights, weights == LOWEST_WEIGHT
-        restless |= (step < 1) & (round_number >= len(TARGETS) - 2)
+        unsettled |= (step < 1) & (round_number >= len(TARGETS) - 2)
         weights = np.where(step < 1, np.maximum(weights * step, LOWEST_WEIGHT), weights)
-    return weights, restless | (weights == LOWEST_WEIGHT)
+    return weights, unsettled | (weights == LOWEST_WEIGHT)
 
 
-def _rescue(margins: Margins, weights: Floats, untried: Mask, weakness: Indices) -> Floats:
-    """Lower, each by itself, the exposed meters that were given up along with a neighbour."""
-    for _ in range(RESCUES):
+def _retry_singly(margins: Margins, weights: Floats, untried: Mask, fine_grade: Indices) -> Floats:
+    """Lower, one in each neighbourhood, the exposed meters that were abandoned as a group."""
+    for _ in range(SINGLE_RETRIES):
         verdict = margins.grade(weights).grade
         untried = untried & (verdict == FLAGGED)
-        if not (tried := margins.rows.foremost(untried, -weakness)).any():
+        if not (tried := margins.jacobian.local_minima(untried, -fine_grade)).any():
             break
         untried &= ~tried
         lowered, _ = _lower(margins, weights, np.zeros_like(tried), tried)
-        weights = _do_no_harm(margins, weights, lowered, verdict)
+        weights = _keep_safe_meters_safe(margins, weights, lowered, verdict)
     return weights
 
 
-def _do_no_harm(margins: Margins, before: Floats, after: Floats, verdict: Indices) -> Floats:
-    """Give weight back next to any meter that was safe `before` and is no longer."""
+def _keep_safe_meters_safe(
+    margins: Margins, before: Floats, after: Floats, verdict: Indices
+) -> Floats:
+    """Restore the weights next to any meter that was safe `before` and is not `after`."""
     while (lowered := after < before).any():
         if not (harmed := (margins.grade(after).grade < SAFE) & (verdict == SAFE)).any():
             break
-        after = np.where(margins.rows.nearest(harmed, lowered), before, after)
+        after = np.where(margins.jacobian.nearest(harmed, lowered), before, after)
     return after

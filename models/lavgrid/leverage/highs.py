@@ -1,4 +1,4 @@
-"""The thin layer over HiGHS that margins need: many small programs, each solved a few times."""
+"""A thin wrapper of HiGHS for many small linear programs, each solved a few times."""
 
 import threading
 
@@ -8,7 +8,7 @@ import numpy as np
 from lavgrid.numerics.arrays import Floats, Indices
 
 TOLERANCE = 1e-9
-"""Two orders below the width of the boundary at margin 1."""
+"""A hundredth of the tolerance with which a margin is compared with 1."""
 
 _OPTIONS: dict[str, bool | int | float | str] = {
     "output_flag": False,
@@ -27,12 +27,15 @@ class SolverError(RuntimeError):
 
 
 class Program:
-    """min cost'y with A y = 0 and bounds on y. A thread holds one at a time."""
+    """The linear program min cost'y, subject to A y = 0 and bounds on y.
+
+    Each thread has one HiGHS instance, so a new program replaces that thread's previous one.
+    """
 
     def __init__(
         self, starts: Indices, places: Indices, entries: Floats, equalities: int, cost: Floats
     ) -> None:
-        """A is given by column. Every y is fixed at zero until it is given `bounds`."""
+        """A is given in compressed columns. The bounds are given to `solve`."""
         if not hasattr(_of_thread, "highs"):
             _of_thread.highs = highspy.Highs()  # type: ignore[no-untyped-call]
             for name, value in _OPTIONS.items():
@@ -49,7 +52,7 @@ class Program:
     def solve(
         self, lower: Floats, upper: Floats, cost: Floats | None = None
     ) -> tuple[Floats, Floats]:
-        """y and the equalities' multipliers, starting from the last solution."""
+        """Return y and the equalities' multipliers, warm-started from the last solution."""
         highs = self._highs
         highs.changeColsBounds(len(self._all), self._all, lower, upper)
         if cost is not None:

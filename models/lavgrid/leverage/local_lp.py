@@ -1,9 +1,9 @@
-"""Bounding one margin from its own neighbourhood.
+"""Bounds on one margin, from linear programs over its neighbourhood in H.
 
-Take a set C of columns that holds the target's. The rows that lie wholly in C give a *support*,
-and so a lower bound. All rows that touch C, cut down to C, give a *direction* within C, and so an
-upper bound. Where the second leans on rows that reach out of C, C takes in their columns. The
-bounds meet at the latest when C is everything.
+Take a set C of columns that includes the target's. The rows that lie wholly in C give a *support*,
+and so a lower bound. All rows that touch C, restricted to C, give a *direction* within C, and so an
+upper bound. If the second program uses rows that reach outside C, their columns are added to C. The
+bounds meet at the latest when C holds every column.
 """
 
 from dataclasses import dataclass
@@ -16,28 +16,29 @@ from lavgrid.leverage.weighted_jacobian import WeightedJacobian
 from lavgrid.numerics.arrays import Floats, Indices, entries_of
 
 SLACK = 1.6
-"""A support is asked for this much more than the question needs, so that it answers the next
-one too, when some of its rows have lost weight."""
+"""A support is sought for this many times the margin needed, so that it still suffices after some
+of its rows have lost weight."""
 
-SMALL_PATCH = 300
+SMALL_PROGRAM_ROWS = 300
 LARGE_SLACK = 1.15
-"""On more rows than that, slack costs more pivots than it saves later."""
+"""The slack on more than SMALL_PROGRAM_ROWS rows, where more would cost more pivots than it
+saves."""
 
 BARE_SLACK = 1.05
-"""Rows that reach out of C are asked for little more than is needed, so that few are called in."""
+"""The slack when rows that reach outside C may be used. It is small, so that C grows little."""
 
 LEAST_ASKED = 1e-3
-"""However low the edge, t is sought up to this, well clear of the solver's tolerance."""
+"""However low the threshold, t is sought up to this, well above the solver's tolerance."""
 
 GUIDED_ROUNDS = 3
-"""After these, C grows by all its neighbours: what is not settled nearby may lie far away."""
+"""After this many rounds C grows by all its neighbours, since the deciding rows may be far away."""
 
 NEGLIGIBLE = 1e-13
 """The share of a certificate's largest entry below which an entry is round-off."""
 
 
 @dataclass
-class Finding:
+class MarginBounds:
     """Bounds on one target's margin, and the certificates that prove them."""
 
     lower: float
@@ -49,49 +50,58 @@ class Finding:
 
 
 def bound_margin(
-    rows: WeightedJacobian,
+    jacobian: WeightedJacobian,
     capacity: Floats,
     target: int,
     edges: Floats,
-    found: Finding,
+    found: MarginBounds,
     hint: Indices | None,
-) -> Finding:
-    """Tighten the bounds that were `found` for a target until no edge lies between them.
+) -> MarginBounds:
+    """Tighten the bounds on a target's margin until no threshold lies between them.
 
-    `capacity` is each row's weight, infinite for an exact constraint. `hint` holds rows that
-    once supported the target, and so shows where to look.
+    Args:
+        jacobian: The weighted Jacobian.
+        capacity: Each row's weight, infinite for an exact constraint, of shape (rows,).
+        target: The index of the target, a row of `jacobian.targets`.
+        edges: The thresholds, in rising order.
+        found: The bounds known so far. It is updated in place.
+        hint: The rows of an earlier support of this target, whose columns C starts with.
+    Returns:
+        `found`.
     """
-    entries = slice(*rows.targets.indptr[target : target + 2])
-    own_columns, own_entries = rows.targets.indices[entries], rows.targets.data[entries]
+    entries = slice(*jacobian.targets.indptr[target : target + 2])
+    own_columns, own_entries = jacobian.targets.indices[entries], jacobian.targets.data[entries]
     columns, grown = np.sort(own_columns), hint
     for round_number in count():
         if grown is not None:
-            columns = np.union1d(columns, rows.matrix.indices[entries_of(rows.matrix, grown)[0]])
-        patch = _Patch(rows, capacity, target, columns, own_columns, own_entries)
-        slack = SLACK if len(patch.touching) <= SMALL_PATCH else LARGE_SLACK
-        patch.try_support(found, slack * _edge_below(edges, found.upper))
+            columns = np.union1d(
+                columns, jacobian.matrix.indices[entries_of(jacobian.matrix, grown)[0]]
+            )
+        local = _LocalProgram(jacobian, capacity, target, columns, own_columns, own_entries)
+        slack = SLACK if len(local.touching) <= SMALL_PROGRAM_ROWS else LARGE_SLACK
+        local.try_support(found, slack * _edge_below(edges, found.upper))
         if found.lower > (edge := _edge_below(edges, found.upper)):
             break
-        reached, leaning = patch.try_direction(found, BARE_SLACK * edge)
+        reached, needed_outside = local.try_direction(found, BARE_SLACK * edge)
         if found.lower > (edge := _edge_below(edges, found.upper)):
             break
-        if not len(leaning):
+        if not len(needed_outside):
             # Nothing outside C was needed, so this holds to the solver's precision, even though
-            # round-off has cost it a certificate.
+            # round-off kept its certificate from passing the check.
             found.lower = reached
             found.upper = reached if reached <= edge else found.upper
             break
-        grown = leaning if round_number < GUIDED_ROUNDS else patch.touching
+        grown = needed_outside if round_number < GUIDED_ROUNDS else local.touching
     return found
 
 
 def _edge_below(edges: Floats, upper: float) -> float:
-    """The highest edge that the margin may still exceed."""
+    """The highest threshold that the margin may still exceed."""
     below = int(edges.searchsorted(upper))
     return float(edges[below - 1]) if below else -np.inf
 
 
-class _Patch:
+class _LocalProgram:
     """max t with sum y_i h_i = t h on the columns C, and |y_i| within the row's capacity.
 
     Each y is the difference of two parts that start at zero, which keeps supports sparse.
@@ -99,16 +109,18 @@ class _Patch:
 
     def __init__(
         self,
-        rows: WeightedJacobian,
+        jacobian: WeightedJacobian,
         capacity: Floats,
         target: int,
         columns: Indices,
         own_columns: Indices,
         own_entries: Floats,
     ) -> None:
-        stored, sizes = entries_of(rows.by_column, columns)
-        row = rows.by_column.indices[stored]
-        keep = ((capacity[row] > 0) & (rows.row_meter[row] != rows.row_meter[target])).nonzero()[0]
+        stored, sizes = entries_of(jacobian.by_column, columns)
+        row = jacobian.by_column.indices[stored]
+        keep = (
+            (capacity[row] > 0) & (jacobian.row_meter[row] != jacobian.row_meter[target])
+        ).nonzero()[0]
         keep = keep[row[keep].argsort(kind="stable")]
         row, place = row[keep], np.arange(len(columns)).repeat(sizes)[keep]
         is_start = np.ones(len(row) + 1, bool)
@@ -116,16 +128,16 @@ class _Patch:
         starts = is_start.nonzero()[0]
         self._sizes = starts[1:] - starts[:-1]
         self.touching = touching = row[starts[:-1]]
-        self._sticks_out = (
-            self._sizes < rows.matrix.indptr[touching + 1] - rows.matrix.indptr[touching]
+        self._reaches_outside = (
+            self._sizes < jacobian.matrix.indptr[touching + 1] - jacobian.matrix.indptr[touching]
         )
         self._columns = columns
         self._length = float(abs(own_entries).max())
-        self._lengths = rows.lengths[touching]
+        self._lengths = jacobian.lengths[touching]
         self._weight = capacity[target]
         self._capacity = capacity[touching] * self._lengths / (self._weight * self._length)
 
-        self._entries = entries = rows.by_column.data[stored[keep]] / rows.lengths[row]
+        self._entries = entries = jacobian.by_column.data[stored[keep]] / jacobian.lengths[row]
         self._place = place
         self._own_place, self._own = columns.searchsorted(own_columns), own_entries / self._length
         cost = np.zeros(2 * len(touching) + 1)
@@ -138,23 +150,23 @@ class _Patch:
             cost,
         )
 
-    def try_support(self, found: Finding, enough: float) -> None:
-        if not self._sticks_out.all():
-            t, y, _ = self._solve(np.where(self._sticks_out, 0.0, self._capacity), enough)
+    def try_support(self, found: MarginBounds, enough: float) -> None:
+        if not self._reaches_outside.all():
+            t, y, _ = self._solve(np.where(self._reaches_outside, 0.0, self._capacity), enough)
             self._keep_support(found, t, y)
 
-    def try_direction(self, found: Finding, enough: float) -> tuple[float, Indices]:
-        """Returns the t that was reached, and the rows reaching out of C that it leaned on."""
+    def try_direction(self, found: MarginBounds, enough: float) -> tuple[float, Indices]:
+        """Return the t that was reached, and the rows it used that reach outside C."""
         t, y, v = self._solve(self._capacity, enough)
         own = abs(self._own @ v[self._own_place])
         if t < max(enough, LEAST_ASKED) * (1 - TOLERANCE) and own > 0:
             v = np.where(abs(v) > NEGLIGIBLE * abs(v).max(), v / own, 0.0)
             if t < found.upper:
                 found.upper, found.direction = t, (self._columns[v != 0], v[v != 0])
-        leaning = self.touching[self._sticks_out & (y != 0)]
-        if not len(leaning):
+        needed_outside = self.touching[self._reaches_outside & (y != 0)]
+        if not len(needed_outside):
             self._keep_support(found, t, y)
-        return t, leaning
+        return t, needed_outside
 
     def _solve(self, capacity: Floats, enough: float) -> tuple[float, Floats, Floats]:
         upper = np.concatenate([capacity, capacity, [max(enough, LEAST_ASKED)]])
@@ -163,7 +175,7 @@ class _Patch:
         y[(abs(y) <= NEGLIGIBLE * abs(y).max(initial=0.0)) | (capacity == 0)] = 0.0
         return max(float(solution[-1]), 0.0), y, v
 
-    def _keep_support(self, found: Finding, t: float, y: Floats) -> None:
+    def _keep_support(self, found: MarginBounds, t: float, y: Floats) -> None:
         if t <= max(found.lower, 10 * TOLERANCE) or not y.any():
             return
         y = y / t

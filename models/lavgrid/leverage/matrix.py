@@ -1,4 +1,4 @@
-"""Leverage points of a bare matrix, for those who bring their own H."""
+"""Leverage analysis of a matrix H that the user supplies, without a network."""
 
 import time
 
@@ -16,7 +16,8 @@ from lavgrid.numerics.gain import Gain
 from lavgrid.results import LeverageReport
 
 DEPENDENT_COLUMNS_RIDGE = 1e-12
-"""A user's matrix need not have full rank. Its null directions move no row, so they do no harm."""
+"""Added to the gain matrix, since a user's H need not have full rank. Its null directions move no
+row, so they affect no margin."""
 
 
 def analyse_matrix(
@@ -26,24 +27,49 @@ def analyse_matrix(
     exact_margins: bool = False,
     progress: Progress | None = None,
 ) -> LeverageReport:
-    """Analyse H, dense or sparse, with its rows already weighted. They are named "1", "2", …"""
+    """Find the leverage points among the rows of a matrix, and plan their weights.
+
+    Args:
+        matrix: H, dense or sparse, of shape (rows, states), with each row divided by its sigma.
+        policy: What to do about leverage points: "drop", "drop-all", "reweight" or "keep".
+        exact_margins: Whether to compute every margin in full. Otherwise, above 500 rows, a margin
+            may be a bound that decides the verdict.
+        progress: Called with the number of work items done, and the total known so far.
+    Returns:
+        A report with one verdict for each row. The rows' ids are "1", "2", and so on.
+    Raises:
+        InputError: The policy is unknown, or H is empty, ragged or not all finite numbers.
+    """
     started = time.perf_counter()
     choose(POLICIES, policy, "policy")
-    rows = matrix_rows(matrix)
-    every, weights = np.ones(len(rows), bool), np.ones(len(rows))
-    gain = Gain(rows.matrix, weights, np.diff(rows.by_column.indptr) > 0, DEPENDENT_COLUMNS_RIDGE)
-    analysis = analyse(Margins(rows, None, progress), every, gain, weights, policy, exact_margins)
-    verdicts = analysis.verdicts(tuple(str(row + 1) for row in range(len(rows))), {})
-    name = digest(rows.hashes)
+    jacobian = matrix_rows(matrix)
+    every, weights = np.ones(len(jacobian), bool), np.ones(len(jacobian))
+    gain = Gain(
+        jacobian.matrix, weights, np.diff(jacobian.by_column.indptr) > 0, DEPENDENT_COLUMNS_RIDGE
+    )
+    analysis = analyse(
+        Margins(jacobian, None, progress), every, gain, weights, policy, exact_margins
+    )
+    verdicts = analysis.verdicts(tuple(str(row + 1) for row in range(len(jacobian))), {})
+    name = digest(jacobian.hashes)
     return LeverageReport(name, (), "exact", time.perf_counter() - started, verdicts)
 
 
 def matrix_rows(matrix: "Matrix | ArrayLike") -> WeightedJacobian:
+    """Check a user's matrix, and make each of its rows a meter.
+
+    Args:
+        matrix: H, dense or sparse, of shape (rows, states), with each row divided by its sigma.
+    Returns:
+        The weighted Jacobian, with no exact constraints.
+    Raises:
+        InputError: H is empty, ragged or not all finite numbers.
+    """
     try:
         checked = matrix if isinstance(matrix, sparse.sparray | sparse.spmatrix) else None
-        rows = sparse.csr_array(np.array(matrix, float) if checked is None else checked)
+        h = sparse.csr_array(np.array(matrix, float) if checked is None else checked)
     except (ValueError, TypeError):
         raise InputError(Fault("H must be a table of numbers, its rows of one length")) from None
-    if rows.ndim != 2 or 0 in rows.shape or not np.isfinite(rows.data).all():
+    if h.ndim != 2 or 0 in h.shape or not np.isfinite(h.data).all():
         raise InputError(Fault("H must have rows and columns, and only finite numbers"))
-    return WeightedJacobian.plain(rows)
+    return WeightedJacobian.plain(h)

@@ -1,4 +1,4 @@
-"""Plans: what each policy does about the leverage points."""
+"""The leverage policies (drop, drop-all, reweight and keep), each of which plans the weights."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -14,18 +14,20 @@ from lavgrid.numerics.arrays import Floats, Indices, Mask
 from lavgrid.numerics.gain import Gain
 
 ERROR_GROWTH = 1.25
-"""`drop` lets no state's standard error end more than this factor above the full set's."""
+"""`drop` lets no state's standard error grow by more than this factor."""
 
 UNLIMITED_GROWTH = 1e3
-"""A grid whose standard errors have grown by this much is observable only on paper."""
+"""A grid whose standard errors have grown by this factor is unobservable in practice."""
 
 DEEP_MARGIN = 0.3
 DEEP_ERROR_GROWTH = 2.5
-"""Outvoting a meter of so low a margin hands the estimate to far noisier ones. That is done only
-if without the meter no standard error grows beyond this many times its own, or a large one."""
+"""Down-weighting a meter whose margin is below DEEP_MARGIN leaves the estimate to far noisier
+meters. It is done only if, without the meter, every standard error stays within this factor of its
+present value or of a large one, whichever is more."""
 
 LARGE_QUANTILE = 0.9
-"""What counts as large. Not the largest, or one weak bus would set the standard for all."""
+"""The quantile of the standard errors that counts as large. With the maximum, one poorly measured
+bus would set the limit for all."""
 
 DROP_ROUNDS = 6
 
@@ -41,88 +43,103 @@ class Kept(IntEnum):
 
 @dataclass(frozen=True, eq=False)
 class Plan:
+    """What a policy decided. Each array has shape (meters,).
+
+    Attributes:
+        weights: The factor on each meter's 1/sigma. 0 drops the meter.
+        kept: For a leverage point that is not dropped, the reason, as a `Kept`.
+        spared: The leverage points that keep their weight, since lowering it would add too much
+            noise to the estimate.
+    """
+
     weights: Floats
-    """For each meter, the factor on 1/sigma: 0 drops it."""
     kept: Indices
     spared: Mask
-    """The leverage points that keep their weight, since lowering it would add too much noise."""
 
 
 @dataclass(frozen=True, eq=False)
-class Situation:
-    """What a policy has to go on."""
+class PolicyInput:
+    """The inputs of a policy, and the intermediate results that several policies share.
+
+    Attributes:
+        margins: The margins of the weighted Jacobian.
+        weights: By meter, 1 if it takes part, and else 0.
+        verdict: By meter, CRITICAL, FLAGGED or SAFE under those weights.
+        gain: The factored gain matrix.
+        in_gain: By row, the factor with which it enters the gain matrix.
+    """
 
     margins: Margins
     weights: Floats
-    """1 for the meters that take part, and 0 for the others."""
     verdict: Indices
     gain: Gain
     in_gain: Floats
-    """Each row's weight in the gain."""
 
-    def precision(self, limit: Floats) -> VarianceGrowth:
-        return VarianceGrowth(self.margins.rows, self.gain, self.in_gain, limit)
+    def variance_growth(self, limit: Floats) -> VarianceGrowth:
+        return VarianceGrowth(self.margins.jacobian, self.gain, self.in_gain, limit)
 
     @cached_property
-    def weakness(self) -> Indices:
-        """The leverage points' grades on the fine edges."""
+    def fine_grade(self) -> Indices:
+        """For each leverage point, the number of EDGES below its margin."""
         return self.margins.grade(self.weights, EDGES, self.verdict == FLAGGED).grade
 
     @cached_property
     def spared(self) -> Mask:
-        spared: Mask = self.weakness < EDGES.searchsorted(DEEP_MARGIN)
-        if deep := np.flatnonzero(spared & (self.weakness > 0)).tolist():
+        spared: Mask = self.fine_grade < EDGES.searchsorted(DEEP_MARGIN)
+        if deep := np.flatnonzero(spared & (self.fine_grade > 0)).tolist():
             variances = self.gain.variances
             large = np.quantile(variances, LARGE_QUANTILE, method="higher")
-            precision = self.precision(DEEP_ERROR_GROWTH**2 * np.maximum(variances, large))
-            spared[deep] = [not precision.allows(meter) for meter in deep]
+            growth = self.variance_growth(DEEP_ERROR_GROWTH**2 * np.maximum(variances, large))
+            spared[deep] = [not growth.allows(meter) for meter in deep]
         return spared
 
     @cached_property
     def downweighting(self) -> Downweighting:
-        return downweight(self.margins, self.weights, self.weakness, self.spared)
+        return downweight(self.margins, self.weights, self.fine_grade, self.spared)
 
-    def weakest_first(self, meters: Mask) -> list[int]:
+    def lowest_margin_first(self, meters: Mask) -> list[int]:
         chosen = np.flatnonzero(meters)
-        return [int(meter) for meter in chosen[np.argsort(self.weakness[chosen], kind="stable")]]
+        return [int(meter) for meter in chosen[np.argsort(self.fine_grade[chosen], kind="stable")]]
 
 
-def keep(situation: Situation) -> Plan:
-    count = len(situation.weights)
-    return Plan(situation.weights, np.full(count, Kept.BY_POLICY), np.zeros(count, bool))
+def keep(given: PolicyInput) -> Plan:
+    """Leave every meter at full weight."""
+    count = len(given.weights)
+    return Plan(given.weights, np.full(count, Kept.BY_POLICY), np.zeros(count, bool))
 
 
-def reweight(situation: Situation) -> Plan:
-    return Plan(situation.downweighting.weights, keep(situation).kept, situation.spared)
+def reweight(given: PolicyInput) -> Plan:
+    """Down-weight the leverage points, and drop none."""
+    return Plan(given.downweighting.weights, keep(given).kept, given.spared)
 
 
-def drop_all(situation: Situation) -> Plan:
+def drop_all(given: PolicyInput) -> Plan:
     """Drop every leverage point that observability allows, the lowest margins first."""
-    weights = situation.weights.copy()
-    precision = situation.precision(UNLIMITED_GROWTH**2 * situation.gain.variances)
-    for meter in situation.weakest_first(situation.verdict == FLAGGED):
-        if precision.remove(meter):
+    weights = given.weights.copy()
+    growth = given.variance_growth(UNLIMITED_GROWTH**2 * given.gain.variances)
+    for meter in given.lowest_margin_first(given.verdict == FLAGGED):
+        if growth.remove(meter):
             weights[meter] = 0.0
-    return Plan(weights, np.full(len(weights), Kept.FOR_OBSERVABILITY), keep(situation).spared)
+    return Plan(weights, np.full(len(weights), Kept.FOR_OBSERVABILITY), keep(given).spared)
 
 
-def drop(situation: Situation) -> Plan:
-    """Drop the leverage points that the grid can spare, and tame the others.
+def drop(given: PolicyInput) -> Plan:
+    """Drop the leverage points that the grid can do without, and down-weight the others.
 
-    No meter ends exposed that taming alone would have protected.
+    No meter ends up exposed if down-weighting alone would have protected it.
     """
-    margins, downweighting = situation.margins, situation.downweighting
-    beyond_help = margins.grade(downweighting.weights).grade < SAFE
-    dropped, kept = _spare_meters(situation, (situation.verdict == FLAGGED) & ~beyond_help)
+    margins, downweighting = given.margins, given.downweighting
+    unfixable = margins.grade(downweighting.weights).grade < SAFE
+    dropped, kept = _droppable_meters(given, (given.verdict == FLAGGED) & ~unfixable)
     while dropped.any():
         weights = downweight_without(margins, downweighting, dropped)
-        if not (harmed := (margins.grade(weights).grade < SAFE) & ~beyond_help).any():
-            return Plan(weights, kept, situation.spared)
-        dropped &= ~margins.rows.nearest(harmed, dropped)
-    return Plan(downweighting.weights, kept, situation.spared)
+        if not (harmed := (margins.grade(weights).grade < SAFE) & ~unfixable).any():
+            return Plan(weights, kept, given.spared)
+        dropped &= ~margins.jacobian.nearest(harmed, dropped)
+    return Plan(downweighting.weights, kept, given.spared)
 
 
-POLICIES: dict[str, Callable[[Situation], Plan]] = {
+POLICIES: dict[str, Callable[[PolicyInput], Plan]] = {
     "drop": drop,
     "drop-all": drop_all,
     "reweight": reweight,
@@ -130,28 +147,29 @@ POLICIES: dict[str, Callable[[Situation], Plan]] = {
 }
 
 
-def _spare_meters(situation: Situation, untried: Mask) -> tuple[Mask, Indices]:
-    """The meters that can be spared, and why each of the others cannot.
+def _droppable_meters(given: PolicyInput, untried: Mask) -> tuple[Mask, Indices]:
+    """Find the meters that can be dropped, and why each of the others cannot.
 
     Without them no safe meter becomes a leverage point, none becomes critical, and standard errors
-    stay within ERROR_GROWTH. Each round tries the weakest meter of every neighbourhood at once.
+    stay within ERROR_GROWTH. Each round tries the meter with the lowest margin in every
+    neighbourhood at once.
     """
-    margins, verdict, weights = situation.margins, situation.verdict, situation.weights.copy()
+    margins, verdict, weights = given.margins, given.verdict, given.weights.copy()
     kept = np.where(verdict == CRITICAL, Kept.FOR_OBSERVABILITY, Kept.FOR_NEIGHBOURS)
     if not untried.any():
         return untried, kept
-    precision = situation.precision(ERROR_GROWTH**2 * situation.gain.variances)
+    growth = given.variance_growth(ERROR_GROWTH**2 * given.gain.variances)
     for meter in np.flatnonzero(untried).tolist():
-        if not precision.allows(meter):
+        if not growth.allows(meter):
             untried[meter], kept[meter] = False, Kept.FOR_PRECISION
     for _ in range(DROP_ROUNDS):
-        tried = margins.rows.foremost(untried, situation.weakness)
+        tried = margins.jacobian.local_minima(untried, given.fine_grade)
         untried &= ~tried
         while tried.any() and (harmed := margins.grade(weights * ~tried).grade < verdict).any():
-            tried &= ~margins.rows.nearest(harmed, tried)
-        for meter in situation.weakest_first(tried):
-            if precision.remove(meter):
+            tried &= ~margins.jacobian.nearest(harmed, tried)
+        for meter in given.lowest_margin_first(tried):
+            if growth.remove(meter):
                 weights[meter] = 0.0
             else:
                 kept[meter] = Kept.FOR_PRECISION
-    return weights < situation.weights, kept
+    return weights < given.weights, kept

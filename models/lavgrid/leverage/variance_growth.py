@@ -1,4 +1,4 @@
-"""What leaving meters out would cost: observability, and the states' standard errors."""
+"""The growth of the states' variances, and the loss of observability, as meters are removed."""
 
 import numpy as np
 
@@ -6,8 +6,8 @@ from lavgrid.leverage.weighted_jacobian import WeightedJacobian
 from lavgrid.numerics.arrays import Floats
 from lavgrid.numerics.gain import Gain
 
-LAST_SUPPORT = 1e-9
-"""A row whose leverage in least squares is this close to 1 is needed for observability."""
+LEAST_REDUNDANCY = 1e-9
+"""A row whose hat value is this close to 1 is needed for observability."""
 
 
 class VarianceGrowth:
@@ -17,14 +17,17 @@ class VarianceGrowth:
     so the gain is factored only once.
     """
 
-    def __init__(self, rows: WeightedJacobian, gain: Gain, in_gain: Floats, limit: Floats) -> None:
+    def __init__(
+        self, jacobian: WeightedJacobian, gain: Gain, in_gain: Floats, limit: Floats
+    ) -> None:
         """`in_gain` is each row's weight in the gain. Variances may grow up to `limit`."""
-        self._rows, self._gain, self._in_gain = rows, gain, in_gain
+        self._jacobian, self._gain, self._in_gain = jacobian, gain, in_gain
         self._room = limit - gain.variances
-        self._terms = np.empty((16, rows.matrix.shape[1]))
+        self._terms = np.empty((16, jacobian.matrix.shape[1]))
         self._count = 0
 
     def allows(self, meter: int) -> bool:
+        """Tell whether the meter can go with the grid observable and variances in bounds."""
         return self._without(meter) is not None
 
     def remove(self, meter: int) -> bool:
@@ -35,10 +38,10 @@ class VarianceGrowth:
         return True
 
     def _without(self, meter: int) -> tuple[int, Floats] | None:
-        matrix, count, room = self._rows.matrix, self._count, self._room
+        matrix, count, room = self._jacobian.matrix, self._count, self._room
         if count + 2 > len(self._terms):
             self._terms = np.vstack([self._terms, np.empty_like(self._terms)])
-        for row in range(*self._rows.meter_rows.indptr[meter : meter + 2]):
+        for row in range(*self._jacobian.meter_rows.indptr[meter : meter + 2]):
             entries = slice(*matrix.indptr[row : row + 2])
             columns, h = matrix.indices[entries], matrix.data[entries] * self._in_gain[row]
             dense = np.zeros(matrix.shape[1])
@@ -46,7 +49,7 @@ class VarianceGrowth:
             terms = self._terms[:count]
             g = self._gain.solve(dense) + (terms[:, columns] @ h) @ terms
             slack = 1 - h @ g[columns]
-            if slack <= LAST_SUPPORT:
+            if slack <= LEAST_REDUNDANCY:
                 return None
             self._terms[count] = g / np.sqrt(slack)
             count, room = count + 1, room - g * g / slack

@@ -1,4 +1,4 @@
-"""H as the leverage analysis sees it: weighted rows, grouped into meters."""
+"""The weighted Jacobian: the rows of H over their sigmas, grouped by meter."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,7 +10,8 @@ from scipy import sparse
 from lavgrid.numerics.arrays import Floats, Indices, Mask, Matrix, entry_rows, pattern
 
 LEVERAGE_MARGIN = 1 + 1e-7
-"""A margin up to this is a leverage point. The boundary counts, and LPs are not exact."""
+"""A meter with a margin up to this is a leverage point. Exactly 1 counts, and LPs have
+round-off."""
 
 CRITICAL_MARGIN = 1e-7
 """A margin up to this is zero: the meter is critical."""
@@ -18,22 +19,27 @@ CRITICAL_MARGIN = 1e-7
 
 @dataclass(frozen=True, eq=False)
 class WeightedJacobian:
-    """The rows h_i of H, each over its sigma.
+    """The rows h_i of H, each divided by its sigma, and the meters that they belong to.
 
-    A meter's margin is the least that the other rows resist, sum |h_i v|, over the directions v
-    that move its own rows by 1 in all. For a phasor that is |h_1 v| + |h_2 v| = 1, so it is the
-    lesser of the margins of h_1 + h_2 and h_1 - h_2. These are its `targets`, and they cover an
-    error at any angle. Any other meter's one target is its row.
+    A meter's margin is the minimum of sum |h_i v| over the other rows, among the directions v that
+    move its own rows by 1 in total. For a phasor that constraint is |h_1 v| + |h_2 v| = 1, so its
+    margin is the lesser of the margins of h_1 + h_2 and h_1 - h_2. These two are its `targets`, and
+    they cover an error at any angle. Any other meter's one target is its row.
+
+    Attributes:
+        matrix: The weighted rows, of shape (rows, states).
+        row_meter: The meter of each row, in rising order, of shape (rows,).
+        exact: Whether each meter is an exact constraint, which no direction may move, of shape
+            (meters,).
     """
 
     matrix: Matrix
     row_meter: Indices
     exact: Mask
-    """For each meter, whether it is an exact constraint, which no direction may move."""
 
     @classmethod
     def plain(cls, matrix: Matrix) -> "WeightedJacobian":
-        """Each row is a meter of its own."""
+        """Make each row of a matrix a meter of its own, with no exact constraints."""
         rows = matrix.astype(np.float64, copy=True)
         rows.sum_duplicates()
         rows.eliminate_zeros()
@@ -48,6 +54,7 @@ class WeightedJacobian:
 
     @cached_property
     def targets(self) -> Matrix:
+        """The matrix with each phasor's two rows replaced by their sum and their difference."""
         second = np.flatnonzero(np.diff(self.row_meter) == 0) + 1
         if not len(second):
             return self.matrix
@@ -78,12 +85,12 @@ class WeightedJacobian:
 
     @cached_property
     def reach(self) -> Matrix:
-        """For each meter, the columns that it looks at."""
+        """For each meter, the columns that it depends on."""
         return pattern(sparse.csr_array(self.meter_rows @ pattern(self.matrix)))
 
     @cached_property
     def hashes(self) -> NDArray[np.uint64]:
-        """A hash of each row, which tells whether a certificate still speaks of the same one."""
+        """A hash of each row, which tells whether a cached certificate still applies to it."""
         mixed = self.matrix.data.view(np.uint64) ^ _mix(self.matrix.indices.astype(np.uint64))
         hashes = np.arange(len(self.row_meter), dtype=np.uint64)
         np.add.at(hashes, entry_rows(self.matrix), _mix(mixed))
@@ -107,7 +114,7 @@ class WeightedJacobian:
         return near
 
     def nearest(self, meters: Mask, among: Mask) -> Mask:
-        """Those `among` others that lie closest to these meters; all, if none is connected."""
+        """The meters in `among` that are closest to `meters`, or all if none is connected."""
         while not (among & (wider := self.near(meters))).any():
             if (wider == meters).all():
                 return among
@@ -115,17 +122,20 @@ class WeightedJacobian:
         found: Mask = among & wider
         return found
 
-    def foremost(self, meters: Mask, priority: Floats | Indices) -> Mask:
-        """Those of these meters that share no column with one of lower priority, or an earlier."""
+    def local_minima(self, meters: Mask, priority: Floats | Indices) -> Mask:
+        """Those of `meters` with the lowest `priority` among all that share a column with them.
+
+        Of two with equal priority, the earlier one counts as lower.
+        """
         chosen = np.flatnonzero(meters)
         chosen = chosen[np.argsort(priority[chosen], kind="stable")]
         reach = self.reach[chosen]
         rank = entry_rows(reach)
         best = np.full(reach.shape[1], len(chosen))
         np.minimum.at(best, reach.indices, rank)
-        foremost = meters.copy()
-        foremost[chosen[rank[best[reach.indices] < rank]]] = False
-        return foremost
+        local_minima = meters.copy()
+        local_minima[chosen[rank[best[reach.indices] < rank]]] = False
+        return local_minima
 
 
 def _mix(values: NDArray[np.uint64]) -> NDArray[np.uint64]:

@@ -1,1 +1,1 @@
-"""Meters, snapshots, and the functions that tie readings to the state."""
+"""Meters, snapshots, and the measurement models h(x) with their Jacobians."""

@@ -1,4 +1,4 @@
-"""The AC model: every kind of meter, as a nonlinear function of polar voltages."""
+"""The AC measurement model: every kind of meter, as a nonlinear function of polar voltages."""
 
 from functools import cached_property, lru_cache
 
@@ -36,10 +36,13 @@ NO_CURRENT_PU = 1e-9
 
 
 class AcModel(MeasurementModel):
-    """The state holds each bus's angle and magnitude, then each coupler's current in two parts.
+    """The AC measurement model. See `MeasurementModel` for its arguments.
 
-    Each row looks at one linear form F of the variables, a voltage or a current, and a power
-    also at its bus's voltage V. With c = 1 for a real part and -j for an imaginary one:
+    The state holds each bus's angle in radians and magnitude in pu, then the real and imaginary
+    parts of each coupler's current.
+
+    Each row depends on one linear form F of the variables, which is a voltage or a current. A power
+    also depends on its bus's voltage V. With c = 1 for a real part and -j for an imaginary one:
 
         a phasor's part   Re(c F)            a magnitude   |F|
         a power           Re(c V conj F)     an angle      arg F
@@ -78,13 +81,19 @@ class AcModel(MeasurementModel):
         )
 
     def measure(self, variables: Complexes) -> Floats:
-        """What each row reads when the topology's variables have these values."""
+        """Evaluate h from the topology's complex variables, instead of from a state.
+
+        Args:
+            variables: In pu, of shape (topology.size,).
+        Returns:
+            The noise-free measurement vector in pu and radians, of shape (rows,).
+        """
         form = np.asarray(self._forms @ variables)
-        seen = np.where(self._is_power, variables[self._own] * form.conj(), form)
-        rows: Floats = (self._part * seen).real.copy()
-        rows[self._magnitudes] = abs(form[self._magnitudes])
-        rows[self._angle_rows] = np.angle(form[self._angle_rows])
-        return rows
+        measured = np.where(self._is_power, variables[self._own] * form.conj(), form)
+        z: Floats = (self._part * measured).real.copy()
+        z[self._magnitudes] = abs(form[self._magnitudes])
+        z[self._angle_rows] = np.angle(form[self._angle_rows])
+        return z
 
     def predict(self, state: Floats) -> Floats:
         return self.measure(self.variables(state))
@@ -106,11 +115,18 @@ class AcModel(MeasurementModel):
         )
 
     def curvature(self, state: Floats, amounts: Floats) -> Matrix:
-        """The Hessian of sum amounts * h, at a state where that sum has no gradient.
+        """Compute the Hessian of sum(amounts * h), at a state where its gradient is zero.
 
-        Polar parts bend the variables too, but only in proportion to the gradient. What is left is
+        The second derivatives of the polar coordinates add a term in proportion to the gradient,
+        which is left out. The terms that remain are:
 
             a power   2 Re(c dV conj dF)      |F|   |F| Im(dF/F)^2      arg F   -Im((dF/F)^2)
+
+        Args:
+            state: Shape (states,).
+            amounts: A multiplier for each row, of shape (rows,).
+        Returns:
+            A symmetric matrix of shape (states, states).
         """
         variables = self.variables(state)
         parts = self._slopes(state, variables).ravel(), np.arange(len(state))
@@ -135,13 +151,14 @@ class AcModel(MeasurementModel):
         return Forms(sparse.csr_array(entries, self._forms.shape), reads, self._own, self._buses)
 
     def variables(self, state: Floats) -> Complexes:
+        """Convert a state to the topology's complex variables, of shape (topology.size,)."""
         first, second = state[::2], state[1::2]
         variables: Complexes = second * np.exp(1j * first)
         variables[self._buses :] = first[self._buses :] + 1j * second[self._buses :]
         return variables
 
     def state(self, variables: Complexes) -> Floats:
-        """The inverse of `variables`."""
+        """Convert the topology's complex variables to a state: the inverse of `variables`."""
         state = np.stack([np.angle(variables), abs(variables)], axis=1)
         currents = variables[self._buses :]
         state[self._buses :] = np.stack([currents.real, currents.imag], axis=1)
@@ -156,10 +173,16 @@ class AcModel(MeasurementModel):
         return state[1::2][self.topology.node], state[::2][self.topology.node]
 
     def design(self, reporting: Mask) -> Matrix:
-        """The Jacobian at flat start, but for rows that say nothing until current flows.
+        """Return the Jacobian on which observability and leverage are analysed.
 
-        Those are current magnitudes, and current phasors where nothing else gives the angle.
-        They are taken at the network file's power flow.
+        It is taken at flat start, except for rows that carry no information until current flows:
+        current magnitudes, and current phasors where nothing else gives the angle. Those are taken
+        at the network file's power flow.
+
+        Args:
+            reporting: By meter, whether it has a reading.
+        Returns:
+            H, unweighted, of shape (rows, states).
         """
         meters = self.meters
         loaded = (meters.kind == "im") | self.orienting_currents(reporting)
@@ -170,23 +193,25 @@ class AcModel(MeasurementModel):
         return sparse.csr_array(scale_rows(self._flat_jacobian, ~loaded) + at_load)
 
     def orienting_currents(self, reporting: Mask) -> Mask:
-        """The current phasors of islands in which nothing else gives an angle."""
+        """Mask the reporting current phasors of islands in which nothing else gives an angle."""
         meters, island = self.meters, self.topology.island[self.meters.bus]
         angles = reporting & meters.gives_angle
         return angles & ~np.isin(island, island[angles & (meters.kind != "i_phasor")])
 
-    def decoupled(self, design: Matrix) -> Matrix:
-        """The design without the slopes of P by magnitudes and of Q by angles."""
+    def decoupled(self, jacobian: Matrix) -> Matrix:
+        """Copy a Jacobian without the derivatives of P by magnitude and of Q by angle."""
         across = np.array([self.row_kind == "q", self.row_kind == "p"])
-        cut = across[design.indices % 2, entry_rows(design)] & (design.indices < 2 * self._buses)
-        decoupled = with_entries(design, design.data * ~cut).copy()
+        cut = across[jacobian.indices % 2, entry_rows(jacobian)] & (
+            jacobian.indices < 2 * self._buses
+        )
+        decoupled = with_entries(jacobian, jacobian.data * ~cut).copy()
         decoupled.eliminate_zeros()
         return decoupled
 
-    def turn(self, state: Floats, rows: Floats) -> Floats:
+    def turn(self, state: Floats, z: Floats) -> Floats:
         # Synchrophasor angles drift together whenever the frequency is off nominal.
         meters, island = self.meters, self.topology.island
-        reporting = self.usable & ~np.isnan(rows[meters.first_row])
+        reporting = self.usable & ~np.isnan(z[meters.first_row])
         references = self.references(reporting)
         angle = state[: 2 * self._buses : 2]
         turn = np.zeros(self._buses)
@@ -194,17 +219,24 @@ class AcModel(MeasurementModel):
         turn[island[references]] = np.angle(self.topology.network.buses.voltage[references])
         turn[island[references]] -= angle[at]
         predicted = None
-        for witnesses in self._angle_witnesses:
-            if len(chosen := witnesses[reporting[witnesses]]):
+        for group in self._angle_meters:
+            if len(chosen := group[reporting[group]]):
                 predicted = self.predict(state) if predicted is None else predicted
-                gap = self._angles(rows, chosen) - self._angles(predicted, chosen)
+                gap = self._angles(z, chosen) - self._angles(predicted, chosen)
                 where = island[meters.bus[chosen]]
                 for label in np.unique(where):
                     turn[label] = _circular_median(gap[where == label])
         return self.turned(state, turn)
 
     def turned(self, state: Floats, turn: Floats) -> Floats:
-        """The state with each island turned by the angle that `turn` holds at its first bus."""
+        """Rotate all the angles of each island together.
+
+        Args:
+            state: Shape (states,).
+            turn: Radians, of shape (buses,). Each island takes the entry at its first bus.
+        Returns:
+            A rotated copy of the state.
+        """
         turned, island = state.copy(), self.topology.island
         turned[: 2 * self._buses : 2] += turn[island]
         home = island[self.topology.network.branches.from_bus[self.topology.couplers]]
@@ -212,7 +244,7 @@ class AcModel(MeasurementModel):
         return turned
 
     def loaded_start(self) -> Floats:
-        """The network file's power flow: a second place to start from."""
+        """Return the state at the network file's power flow, an alternative to a flat start."""
         return self._loaded_state.copy()
 
     @cached_property
@@ -221,8 +253,8 @@ class AcModel(MeasurementModel):
         return without_round_off(self.jacobian(self._loaded_state))
 
     @cached_property
-    def _angle_witnesses(self) -> list[Indices]:
-        """The meters that read an angle: currents, and then voltages, which overrule them."""
+    def _angle_meters(self) -> list[Indices]:
+        """The meters that read an angle: currents, then voltages, which take precedence."""
         kind, measured = self.meters.kind, self.meters.sigma > 0
         ranks = ("i_phasor",), ("va", "v_phasor")
         return [np.flatnonzero(np.isin(kind, kinds) & measured) for kinds in ranks]
@@ -232,15 +264,15 @@ class AcModel(MeasurementModel):
         return self.state(_operating_point(self.topology.network))
 
     def _slopes(self, state: Floats, variables: Complexes) -> Complexes:
-        """How each variable moves with its two parts."""
+        """The derivatives of each complex variable by its two states."""
         slopes = np.empty((len(variables), 2), complex)
         slopes[:, 0], slopes[:, 1] = 1j * variables, np.exp(1j * state[::2])
         slopes[self._buses :] = 1, 1j
         return slopes
 
-    def _angles(self, rows: Floats, chosen: Indices) -> Floats:
+    def _angles(self, z: Floats, chosen: Indices) -> Floats:
         first, is_phasor = self.meters.first_row[chosen], self.meters.is_phasor[chosen]
-        return np.where(is_phasor, np.arctan2(rows[first + is_phasor], rows[first]), rows[first])
+        return np.where(is_phasor, np.arctan2(z[first + is_phasor], z[first]), z[first])
 
 
 def _direction(values: Complexes) -> Complexes:
@@ -255,7 +287,7 @@ def _circular_median(angles: Floats) -> float:
 
 @lru_cache(maxsize=8)
 def _operating_point(network: Network) -> Complexes:
-    """The variables in the file's own switching state; its stored voltages where that fails."""
+    """The power flow in the file's switching state, or the stored voltages where it has none."""
     topology, buses = Topology(network), len(network.buses)
     solved = solve_power_flow(topology)
     variables = np.zeros(topology.size, complex) if solved is None else solved.copy()

@@ -1,4 +1,4 @@
-"""What the AC, DC and PMU measurement models have in common."""
+"""The base class of the AC, DC and PMU measurement models."""
 
 from abc import ABC, abstractmethod
 from functools import cached_property
@@ -22,31 +22,52 @@ from lavgrid.numerics.arrays import (
 )
 
 ROUND_OFF = 1e-13
-"""An entry of H this small beside the largest in its row is what is left of a cancellation."""
+"""An entry of H below this share of the largest in its row is round-off from a cancellation."""
 
 REAL_PART, POWER, MAGNITUDE, ANGLE = range(4)
 
 
 class Forms(NamedTuple):
-    """A model as plain arrays, for compiled code. Offsets aside, it says all that h does.
+    """A measurement model as plain arrays, for compiled code. It defines h but for its offsets.
 
-    Each row looks at a linear form F of the complex variables, and `reads` Re F, the power
-    Re(F conj V), |F| or arg F.
+    Each row depends on one linear form F of the complex variables.
+
+    Attributes:
+        matrix: The forms' complex coefficients, of shape (rows, variables).
+        reads: What each row measures: REAL_PART for Re F, POWER for Re(F conj V), MAGNITUDE for
+            |F|, or ANGLE for arg F.
+        own: For each row that is a power, the index of the variable V. The matrix stores an entry
+            there, even if it is zero.
+        polar: The number of leading variables that the state holds as an angle and a magnitude.
     """
 
     matrix: Matrix
     reads: Indices
     own: Indices
-    """For a power, the variable V. The matrix has an entry there, if only a zero."""
     polar: int
-    """So many variables come first whose parts are an angle and a magnitude."""
 
 
 class MeasurementModel(ABC):
-    """The function h from a state to all meters' rows, on one topology.
+    """The measurement function h and its Jacobian H, for one set of meters on one topology.
 
-    A state is real: `parts` neighbouring numbers for each of the topology's variables. The
-    Jacobian keeps one pattern at every state. A meter that is not `usable` has empty rows.
+    A state is a real vector with `parts` adjacent numbers for each of the topology's variables. A
+    measurement vector z has one row for each meter, and two for a phasor. Both are in pu and
+    radians. The Jacobian has the same sparsity pattern at every state.
+
+    Args:
+        topology: The network in its switching state.
+        meters: The meters.
+    Attributes:
+        name: The value of the `model` option that selects this model.
+        kinds: The kinds of meter that it can use.
+        parts: The number of states for each variable.
+        linear: Whether H is the same at every state.
+        pattern: Shape (rows, states), with an entry wherever a row depends on a state, even if the
+            derivative there is zero.
+        understood: By meter, whether its kind is one of `kinds`.
+        usable: By meter, whether it is also at a live bus and not at an open branch end. The other
+            meters have empty rows in H.
+        used: By variable, whether this topology and these meters need it.
     """
 
     name: ClassVar[str]
@@ -55,7 +76,6 @@ class MeasurementModel(ABC):
     linear: ClassVar[bool]
 
     pattern: Matrix
-    """An entry wherever a row depends on a column, even if the slope there is zero."""
 
     def __init__(self, topology: Topology, meters: Meters) -> None:
         self.topology = topology
@@ -72,45 +92,75 @@ class MeasurementModel(ABC):
 
     @abstractmethod
     def predict(self, state: Floats) -> Floats:
-        """h(state)."""
+        """Evaluate h at a state of shape (states,), which gives shape (rows,)."""
 
     @abstractmethod
-    def jacobian(self, state: Floats) -> Matrix: ...
+    def jacobian(self, state: Floats) -> Matrix:
+        """Evaluate H at a state of shape (states,), which gives shape (rows, states)."""
 
     @abstractmethod
-    def forms(self) -> Forms: ...
+    def forms(self) -> Forms:
+        """Describe the model as plain arrays, for compiled code."""
 
     @abstractmethod
-    def flat_start(self) -> Floats: ...
+    def flat_start(self) -> Floats:
+        """Return the state with 1 pu and the topology's flat angle at every bus."""
 
     @abstractmethod
     def voltages(self, state: Floats) -> tuple[Floats, Floats]:
-        """Each bus's voltage magnitude and angle."""
+        """Return a state's magnitudes in pu and angles in radians, each of shape (buses,)."""
 
-    def residual(self, rows: Floats, state: Floats) -> Floats:
-        """Readings less predictions; 0 where there is no reading."""
-        residual = np.where(np.isnan(rows), 0.0, rows - self.predict(state))
+    def residual(self, z: Floats, state: Floats) -> Floats:
+        """Compute z - h(state).
+
+        Args:
+            z: The measurement vector, of shape (rows,), NaN where there is no reading.
+            state: Shape (states,).
+        Returns:
+            Shape (rows,), 0 where there is no reading. Angles are wrapped to within pi.
+        """
+        residual = np.where(np.isnan(z), 0.0, z - self.predict(state))
         residual[self._angle_rows] = wrap(residual[self._angle_rows])
         return residual
 
     def design(self, reporting: Mask) -> Matrix:
-        """The H that observability and leverage are judged on. It depends on no reading."""
+        """Return the Jacobian on which observability and leverage are analysed.
+
+        Args:
+            reporting: By meter, whether it has a reading. The readings' values play no part.
+        Returns:
+            H at flat start, unweighted, of shape (rows, states).
+        """
         return self._flat_jacobian
 
     def references(self, reporting: Mask) -> Indices:
-        """The buses that keep the file's angle, since no meter gives one in their island."""
+        """Find the buses whose angle is fixed at the file's, one in each island that needs it.
+
+        Args:
+            reporting: By meter, whether it has a reading.
+        Returns:
+            The indices of the reference buses of islands in which no meter gives an angle.
+        """
         topology = self.topology
         gives_angle = reporting & self.meters.gives_angle
         measured = np.zeros(len(topology.island), bool)
         measured[topology.island[self.meters.bus[gives_angle]]] = True
         return topology.references[~measured[topology.island[topology.references]]]
 
-    def turn(self, state: Floats, rows: Floats) -> Floats:
-        """The state with each island turned as a whole, to face the angles that were read."""
+    def turn(self, state: Floats, z: Floats) -> Floats:
+        """Rotate all the angles of each island together, to agree with the measured angles.
+
+        Args:
+            state: Shape (states,).
+            z: The measurement vector, of shape (rows,), NaN where there is no reading.
+        Returns:
+            The rotated state. A model that needs no rotation returns `state` itself.
+        """
         return state
 
     @cached_property
     def has_ammeters(self) -> bool:
+        """Whether the model uses any current magnitude meter."""
         return not self.linear and bool((self.usable & (self.meters.kind == "im")).any())
 
     @cached_property
@@ -118,7 +168,7 @@ class MeasurementModel(ABC):
         return without_round_off(self.jacobian(self.flat_start()))
 
     def _select(self, at_bus: Matrix, injected: Matrix, at_end: Matrix) -> Matrix:
-        """For each row, the linear form of the variables that its meter looks at."""
+        """For each row, the linear form of the variables that its meter measures."""
         meters, buses = self.meters, len(self.topology.node)
         source = np.where(np.isin(meters.kind, BUS_KINDS), meters.bus, buses + meters.bus)
         source = np.where(self.on_branch, 2 * buses + meters.end, source)
@@ -131,6 +181,7 @@ class MeasurementModel(ABC):
 
 
 def without_round_off(matrix: Matrix) -> Matrix:
+    """Copy a Jacobian without the entries that are below ROUND_OFF of their row's largest."""
     largest = np.zeros(matrix.shape[0])
     rows, size = entry_rows(matrix), abs(matrix.data)
     np.maximum.at(largest, rows, size)

@@ -1,4 +1,4 @@
-"""What the readings say of which islands are live, where the switching state says otherwise."""
+"""Evidence from the readings that a bus is energised or de-energised."""
 
 import numpy as np
 
@@ -7,29 +7,43 @@ from lavgrid.numerics.arrays import Floats, Mask
 
 DEAD_VOLTAGE_PU = 0.1
 LIVE_VOLTAGE_PU = 0.5
-"""A dead conductor picks up some voltage from live ones nearby, but not half of theirs."""
+"""Live conductors induce some voltage in a dead one nearby, but less than half of their own."""
 
 FLOWING_SIGMAS = 6.0
-"""A power or current this far from zero is not noise, which gets there twice in 1e9."""
+"""A power or current this far from zero is real: noise gets there with probability 2e-9."""
 
 
-def signs_of_life(model: MeasurementModel, rows: Floats) -> Mask:
-    """The meters whose reading a dead bus could not give."""
+def signs_of_life(model: MeasurementModel, z: Floats) -> Mask:
+    """Find the meters whose reading could not come from a de-energised bus.
+
+    Args:
+        model: The measurement model.
+        z: The measurement vector in pu, of shape (rows,), NaN where there is no reading.
+    Returns:
+        A mask of shape (meters,): those that read a live voltage, or a flow well above noise.
+    """
     meters = model.meters
     least = np.where(meters.is_voltage, LIVE_VOLTAGE_PU, FLOWING_SIGMAS * meters.sigma)
-    alive: Mask = (meters.sizes(rows) > least) & ~model.is_angle & (meters.sigma > 0)
+    alive: Mask = (meters.sizes(z) > least) & ~model.is_angle & (meters.sigma > 0)
     return alive
 
 
-def de_energised_buses(model: MeasurementModel, rows: Floats) -> Mask:
-    """The buses of islands that have a generator, but read no voltage and no other sign of life.
+def de_energised_buses(model: MeasurementModel, z: Floats) -> Mask:
+    """Find the islands that have a generator, but whose readings show them to be dead.
 
-    The switching state does not say that a generator has tripped.
+    This is how a tripped generator is noticed, since the switching state does not report one.
+
+    Args:
+        model: The measurement model.
+        z: The measurement vector in pu, of shape (rows,), NaN where there is no reading.
+    Returns:
+        A mask of shape (buses,): the islands in which some meter reads no voltage, and none reads a
+        live voltage or a flow.
     """
     meters, island = model.meters, model.topology.island
-    none = meters.is_voltage & (meters.sizes(rows) < DEAD_VOLTAGE_PU)
-    dark = np.zeros(len(island), bool)
-    if none.any():
-        dark[island[meters.bus[none]]] = True
-        dark[island[meters.bus[signs_of_life(model, rows) & model.usable]]] = False
-    return dark[island] & model.topology.live
+    no_voltage = meters.is_voltage & (meters.sizes(z) < DEAD_VOLTAGE_PU)
+    de_energised = np.zeros(len(island), bool)
+    if no_voltage.any():
+        de_energised[island[meters.bus[no_voltage]]] = True
+        de_energised[island[meters.bus[signs_of_life(model, z) & model.usable]]] = False
+    return de_energised[island] & model.topology.live

@@ -1,4 +1,4 @@
-"""The two linear models: DC, and phasors alone."""
+"""The linear measurement models: DC, and PMU for phasors alone."""
 
 import numpy as np
 from scipy import sparse
@@ -12,7 +12,7 @@ from lavgrid.numerics.arrays import Floats, Indices, Mask, Matrix, pattern, scal
 
 
 class LinearModel(MeasurementModel):
-    """h(state) = H state + offset."""
+    """A measurement model of the form h(state) = H state + offset."""
 
     linear = True
 
@@ -20,8 +20,8 @@ class LinearModel(MeasurementModel):
         self._matrix, self._offset, self.pattern = matrix, offset, pattern(matrix)
 
     def predict(self, state: Floats) -> Floats:
-        rows: Floats = self._matrix @ state + self._offset
-        return rows
+        z: Floats = self._matrix @ state + self._offset
+        return z
 
     def jacobian(self, state: Floats) -> Matrix:
         return self._matrix
@@ -37,7 +37,11 @@ class LinearModel(MeasurementModel):
 
 
 class PmuModel(LinearModel):
-    """Phasors are exactly linear in a state that holds real and imaginary parts."""
+    """The PMU measurement model. See `MeasurementModel` for its arguments.
+
+    The state holds the real and imaginary part of each variable, in pu. Voltage and current phasors
+    are exactly linear in it.
+    """
 
     name = "pmu"
     kinds = PHASOR_KINDS
@@ -69,7 +73,14 @@ class PmuModel(LinearModel):
 
 
 class DcModel(LinearModel):
-    """Lossless branches at 1 pu: the state holds each bus's angle, then each coupler's power."""
+    """The DC measurement model. See `MeasurementModel` for its arguments.
+
+    Branches are lossless and voltages are 1 pu. The state holds each bus's angle in radians, then
+    each coupler's active power in pu.
+
+    Raises:
+        InputError: A closed branch has resistance but no reactance.
+    """
 
     name = "dc"
     kinds = ("p", "va")
@@ -99,13 +110,13 @@ class DcModel(LinearModel):
     def voltages(self, state: Floats) -> tuple[Floats, Floats]:
         return np.full(len(self.topology.node), np.nan), state[self.topology.node]
 
-    def turn(self, state: Floats, rows: Floats) -> Floats:
-        # Angle residuals wrap, so the start has to lie on the right side of the circle.
+    def turn(self, state: Floats, z: Floats) -> Floats:
+        # Angle residuals wrap, so the start must be within half a turn of the readings.
         meters, island = self.meters, self.topology.island
-        read = self.usable & self.is_angle & ~np.isnan(rows[meters.first_row])
+        read = self.usable & self.is_angle & ~np.isnan(z[meters.first_row])
         if not read.any():
             return state
-        gap = np.exp(1j * self.residual(rows, state)[meters.first_row[read]])
+        gap = np.exp(1j * self.residual(z, state)[meters.first_row[read]])
         turn = np.zeros(len(island), complex)
         np.add.at(turn, island[meters.bus[read]], gap)
         turned = state.copy()

@@ -1,4 +1,4 @@
-"""One meter, as a line of the meters file describes it, and the units that it may report in."""
+"""The definition of one meter, the kinds of meter, and their units."""
 
 import math
 from dataclasses import dataclass, field
@@ -27,7 +27,25 @@ BUS_KINDS = ("vm", "va", "v_phasor")
 
 @dataclass(frozen=True)
 class Meter:
-    """What is measured, where, how well, and in which unit. docs/files.md defines the fields."""
+    """One meter: what it measures, where, how accurately, and in which unit.
+
+    The fields are the columns of the meters file, and are checked when `Meters` is built.
+
+    Attributes:
+        id: Its name in snapshots and results.
+        kind: "vm", "va", "p", "q", "im", "v_phasor" or "i_phasor".
+        bus: The id of the bus at which it measures.
+        sigma: The standard deviation, in `unit`; for a phasor, that of each rectangular part. 0
+            makes the meter an exact constraint.
+        to_bus: For a meter on a branch, the id of the bus at the far end.
+        circuit: With `to_bus`, which of the parallel branches.
+        branch: The branch's name, in place of `to_bus` and `circuit`.
+        unit: The unit of its readings. By default pu, deg, MW or MVAr, according to its kind.
+        scale: A factor on its readings, such as -1 for a reversed current transformer.
+        angle_unit: For a phasor, "deg" (the default) or "rad".
+        angle_offset: Degrees added to the angle of a phasor or a "va" meter.
+        line: Its line in the meters file, for error messages.
+    """
 
     id: str
     kind: str
@@ -41,11 +59,21 @@ class Meter:
     angle_unit: str | None = None
     angle_offset: float = 0.0
     line: int | None = field(default=None, compare=False, repr=False)
-    """Its line in the meters file, for error messages."""
 
 
 def per_unit(kind: str, unit: str | None, base_mva: float, base_kv: float) -> float:
-    """What 1 of this unit is in per unit, or in radians."""
+    """Find the factor that converts a reading to per unit, or an angle to radians.
+
+    Args:
+        kind: The kind of meter.
+        unit: One of that kind's units, in any letter case, or None for its default.
+        base_mva: The network's base power.
+        base_kv: The bus's base voltage, line to line, or 0 if it is not known.
+    Returns:
+        The value of 1 `unit`, in pu or radians.
+    Raises:
+        InputError: The unit does not fit the kind, or needs a base voltage that is not known.
+    """
     unit = _spelled(unit, UNITS[kind], "unit")
     if unit in ANGLE_UNITS:
         return radians_per(unit)
@@ -64,6 +92,15 @@ def per_unit(kind: str, unit: str | None, base_mva: float, base_kv: float) -> fl
 
 
 def radians_per(angle_unit: str | None) -> float:
+    """Find the factor that converts an angle to radians.
+
+    Args:
+        angle_unit: "deg" or "rad". None means degrees.
+    Returns:
+        The value of 1 `angle_unit`, in radians.
+    Raises:
+        InputError: The unit is neither.
+    """
     return 1.0 if _spelled(angle_unit, ANGLE_UNITS, "angle_unit") == "rad" else math.pi / 180
 
 

@@ -1,4 +1,4 @@
-"""A network's meters as arrays, and the way from readings to the rows of H and back."""
+"""A network's meters as arrays, and the conversion between readings and the vector z."""
 
 import hashlib
 import math
@@ -22,12 +22,12 @@ ABSURD_ANGLE_RAD = 1e7
 """Beyond these a number is a sentinel or an overflow, not a reading. Angles may be unwrapped."""
 
 SIGMA_RANGE_PU = (1e-12, 1e6)
-"""Outside this, the squares of weights leave no digits to compute with."""
+"""Outside this range, squared weights differ by too much for double precision."""
 
 NO_BRANCH = -1
 
 
-class _Placed(NamedTuple):
+class _Location(NamedTuple):
     bus: int
     branch: int
     gain: float
@@ -35,10 +35,26 @@ class _Placed(NamedTuple):
 
 
 class Meters:
-    """The meters of one network, checked against it. Raises InputError with all their faults.
+    """The meters of one network, checked against it. It can be iterated and indexed.
 
-    A phasor is two neighbouring rows of H, its real and its imaginary part; any other meter is
-    one. The rows never move: a meter that does not report has rows of weight zero.
+    A phasor has two adjacent rows in z and H, its real and its imaginary part. Any other meter has
+    one. Rows keep their positions: a meter that does not report gets weight zero.
+
+    Args:
+        network: The network that the meters are on.
+        meters: The meters, in the order that all results will use.
+    Attributes:
+        ids: The meters' ids.
+        index: Each meter's position, by id.
+        kind: Each meter's kind, of shape (meters,).
+        bus: The index of each meter's bus.
+        branch: The index of each meter's branch, or NO_BRANCH.
+        sigma: Each meter's standard deviation, in pu or radians.
+        row_meter: The meter of each row, of shape (rows,).
+        first_row: The first row of each meter, of shape (meters,).
+    Raises:
+        InputError: There are no meters, an id is repeated, or a meter's kind, place, unit or
+            numbers are wrong. It lists the faults of all meters.
     """
 
     def __init__(self, network: Network, meters: Iterable[Meter]) -> None:
@@ -56,7 +72,6 @@ class Meters:
         self._gain, self._angle_gain = np.array(gain), np.array(angle_gain)
         self._angle_offset = np.radians([meter.angle_offset for meter in self])
         self.sigma: Floats = np.array([meter.sigma for meter in self]) * abs(self._gain)
-        """In per unit or radians."""
         self.row_meter: Indices = np.repeat(np.arange(len(self)), 1 + self.is_phasor)
         self.first_row: Indices = np.searchsorted(self.row_meter, np.arange(len(self)))
 
@@ -71,12 +86,13 @@ class Meters:
 
     @cached_property
     def fingerprint(self) -> str:
+        """A hash of the network and of the meters' ids, kinds, places and sigmas."""
         arrays = (self.kind, self.bus, self.branch, self.sigma)
         return digest(self.network.fingerprint, repr(self.ids), *arrays)
 
     @cached_property
     def order(self) -> str:
-        """The fingerprint that a compact snapshot carries. Senders compute it too."""
+        """The hash of the meters' order that a compact snapshot carries. Senders compute it."""
         names = (f"{m.id}.mag\n{m.id}.ang" if m.kind in PHASOR_KINDS else m.id for m in self)
         return hashlib.sha256("\n".join(names).encode()).hexdigest()[:16]
 
@@ -97,15 +113,25 @@ class Meters:
 
     @cached_property
     def gives_angle(self) -> Mask:
-        """Angles and phasors, but for an exact current: that is zero, and zero has no angle."""
+        """By meter, whether it measures an angle. An exact current is zero, and so has none."""
         currents: Mask = (self.kind == "i_phasor") & (self.sigma > 0)
         return np.isin(self.kind, ("va", "v_phasor")) | currents
 
     def names(self, chosen: Mask) -> tuple[str, ...]:
+        """Return the ids of the meters in a mask of shape (meters,)."""
         return tuple(map(self.ids.__getitem__, np.flatnonzero(chosen).tolist()))
 
     def rows(self, snapshot: Snapshot) -> Floats:
-        """A snapshot's readings by row, in per unit: NaN where a meter is missing."""
+        """Convert a snapshot's readings to the measurement vector z.
+
+        Args:
+            snapshot: Readings in the meters' own units.
+        Returns:
+            Shape (rows,), in pu and radians. NaN where a reading is missing, marked invalid or
+            physically impossible; an exact constraint is 0 in those cases.
+        Raises:
+            InputError: A reading has the wrong shape, or a compact snapshot is for other meters.
+        """
         value, angle = self._gather(snapshot)
         with np.errstate(over="ignore", invalid="ignore"):
             # Noise may take a magnitude near zero just below it.
@@ -117,36 +143,54 @@ class Meters:
         value = np.where(self._is_im, abs(value), value)
         value = np.where(usable, value, np.where(self.sigma == 0, 0.0, np.nan))
         phasor = value * np.exp(1j * np.where(usable, angle, 0.0))
-        rows = np.where(self.is_phasor, phasor.imag, value + self._angle_offset)[self.row_meter]
-        rows[self.first_row[self.is_phasor]] = phasor.real[self.is_phasor]
-        return rows
+        z = np.where(self.is_phasor, phasor.imag, value + self._angle_offset)[self.row_meter]
+        z[self.first_row[self.is_phasor]] = phasor.real[self.is_phasor]
+        return z
 
     def pack(self, snapshot: Snapshot) -> Snapshot:
-        """The snapshot in its compact form, without the readings that no meter has."""
+        """Convert a snapshot to its compact form.
+
+        Args:
+            snapshot: Readings in the meters' own units.
+        Returns:
+            The snapshot with its readings in `packed`. Readings of unknown ids are left out.
+        Raises:
+            InputError: A reading has the wrong shape, or a compact snapshot is for other meters.
+        """
         numbers = np.stack(self._gather(snapshot), axis=1)
         kept = np.stack([np.ones(len(self), bool), self.is_phasor], axis=1)
         return replace(snapshot, values={}, packed=Packed(self.order, numbers[kept]))
 
-    def sizes(self, rows: Floats) -> Floats:
-        """For each meter, the absolute value of its row, or of its phasor."""
-        return np.sqrt(np.bincount(self.row_meter, rows**2))
+    def sizes(self, z: Floats) -> Floats:
+        """Reduce values of shape (rows,) to each meter's absolute value, or phasor magnitude."""
+        return np.sqrt(np.bincount(self.row_meter, z**2))
 
     def unknown(self, snapshot: Snapshot) -> tuple[str, ...]:
-        """The ids in a snapshot that no meter has."""
+        """Return the ids in a snapshot that belong to no meter, sorted."""
         return tuple(sorted({*snapshot.values, *snapshot.invalid} - self.index.keys()))
 
-    def readings(self, rows: Floats, chosen: Indices | None = None) -> dict[str, Reading]:
-        """The inverse of `rows`: what all meters, or those chosen, would report."""
+    def readings(self, z: Floats, chosen: Indices | None = None) -> dict[str, Reading]:
+        """Convert a measurement vector to a snapshot's values: the inverse of `rows`.
+
+        Args:
+            z: Shape (rows,), in pu and radians.
+            chosen: The indices of the meters wanted. By default, all.
+        Returns:
+            By meter id, a value in the meter's unit, or a phasor's magnitude and angle.
+        """
         chosen = np.arange(len(self)) if chosen is None else chosen
-        pairs = self.in_own_units(rows, chosen).tolist()
+        pairs = self.in_own_units(z, chosen).tolist()
         return {
             self.ids[meter]: (value, angle) if self.is_phasor[meter] else value
             for meter, (value, angle) in zip(chosen.tolist(), pairs, strict=True)
         }
 
     def in_own_units(self, z: Floats, chosen: Indices | slice = slice(None)) -> Floats:
-        """Values by row in per unit, as the meters would report them.
+        """Convert a measurement vector to the meters' own units, as an array.
 
+        Args:
+            z: Shape (rows,), in pu and radians.
+            chosen: The indices of the meters wanted. By default, all.
         Returns:
             Shape (meters, 2): each value in its meter's unit, and a phasor's angle or else NaN.
         """
@@ -159,7 +203,7 @@ class Meters:
 
     @cached_property
     def polarity(self) -> Floats:
-        """For each meter, -1 if it reads the other way round, and else 1."""
+        """For each meter, -1 if a negative scale reverses its sign, and else 1."""
         return np.where(self._is_im, 1.0, np.sign(self._gain))
 
     @cached_property
@@ -214,7 +258,7 @@ class Meters:
                 yield Fault(f"expected {wanted}, got {reading!r:.60}", f"values.{name}")
 
 
-def _place_all(network: Network, meters: tuple[Meter, ...]) -> list[_Placed]:
+def _place_all(network: Network, meters: tuple[Meter, ...]) -> list[_Location]:
     faults = [] if meters else [Fault("there are no meters")]
     placed = []
     seen: dict[str, Meter] = {}
@@ -234,7 +278,7 @@ def _place_all(network: Network, meters: tuple[Meter, ...]) -> list[_Placed]:
     return placed
 
 
-def _place(network: Network, meter: Meter) -> _Placed:
+def _place(network: Network, meter: Meter) -> _Location:
     raise_if_any(_own_faults(meter))
     bus, branch = network.find_bus(meter.bus), NO_BRANCH
     if meter.to_bus is not None:
@@ -249,7 +293,7 @@ def _place(network: Network, meter: Meter) -> _Placed:
     if meter.sigma and not low <= abs(meter.sigma * gain) <= high:
         cause = f"sigma is {abs(meter.sigma * gain):g} pu; give {low:g} to {high:g}, or 0 for exact"
         raise InputError(Fault(cause, "sigma"))
-    return _Placed(bus, branch, gain, radians_per(meter.angle_unit))
+    return _Location(bus, branch, gain, radians_per(meter.angle_unit))
 
 
 def _own_faults(meter: Meter) -> Iterator[Fault]:

@@ -1,4 +1,4 @@
-"""Each meter's reading beside what an estimate gives for it."""
+"""Measurement residuals: each meter's reading, its estimated value, and their difference."""
 
 from dataclasses import dataclass, field
 from functools import cached_property

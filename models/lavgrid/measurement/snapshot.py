@@ -1,4 +1,4 @@
-"""The readings of one instant, with the switching state in which they were taken."""
+"""A snapshot: the readings of one instant, with the switching state at that instant."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -14,23 +14,37 @@ Reading: TypeAlias = float | tuple[float, float]
 
 @dataclass(frozen=True, eq=False)
 class Packed:
-    """Readings without their ids, which take most of the time in reading a large snapshot."""
+    """A compact snapshot's readings. Leaving out the ids saves most of the time to parse them.
+
+    Attributes:
+        meter_order: The hash of the order that `numbers` is in: `Meters.order`.
+        numbers: Shape (rows,), in the meters' units: one number for a meter, and a magnitude and an
+            angle for a phasor. NaN where there is no reading.
+    """
 
     meter_order: str
-    """The fingerprint of the order that `numbers` is in: `Meters.order`."""
     numbers: Floats
-    """One for a meter and two for a phasor, in the meters' units. NaN where there is none."""
 
 
 @dataclass(frozen=True)
 class Snapshot:
+    """The readings of one instant, and the switching state in which they were taken.
+
+    Attributes:
+        values: By meter id, a value in the meter's unit, or a phasor's (magnitude, angle). None,
+            also within a phasor, means that the meter has no reading.
+        switching: The differences from the network file's switching state.
+        invalid: The ids of meters whose reading is not to be used.
+        grid: The name of the grid.
+        time: When the readings were taken, with a time zone. By default, now.
+        id: The sender's label for the snapshot, which is repeated in its results.
+        packed: In the compact form this holds the readings, and `values` is empty.
+    """
+
     values: Mapping[str, Reading | tuple[float | None, float | None] | None]
-    """By meter id. None, in a phasor too, says that the meter has no reading."""
     switching: Switching = field(default_factory=Switching)
     invalid: tuple[str, ...] = ()
-    """Meters whose reading is not to be used."""
     grid: str = "default"
     time: datetime = field(default_factory=lambda: datetime.now(UTC))
     id: str | int | None = None
     packed: Packed | None = None
-    """In the compact form this holds the readings, and `values` is empty."""
