@@ -28,10 +28,10 @@ from lavgrid.simulation.simulator import Simulator
 from lavstream.messages import KafkaSource, RejectedMessage, ReportMessage
 from lavstream.settings import GridSettings
 from lavstream.worker.analysis.admission import STEADY_SNAPSHOTS
-from lavstream.worker.analysis.scheduler import Analyses
-from lavstream.worker.loaded_grid import Grid, load_grid
+from lavstream.worker.analysis.scheduler import AnalysisScheduler
+from lavstream.worker.loaded_grid import LoadedGrid, load_grid
 from lavstream.worker.metrics import Metrics
-from lavstream.worker.transport.kafka_sink import Outbox
+from lavstream.worker.transport.kafka_sink import KafkaSink
 
 STREAMS = {"quiet": (False, 0.0), "chatter": (True, 0.0), "1% missing": (False, 0.01)}
 """Whether a breaker moves with every frame, and the share of meters that are missing."""
@@ -70,7 +70,7 @@ def resident() -> int:
     return sum(each.memory_info().rss for each in [worker, *worker.children()])
 
 
-def spare_branches(grid: Grid, count: int) -> list[str]:
+def spare_branches(grid: LoadedGrid, count: int) -> list[str]:
     """Branches whose loss splits nothing off."""
     network = grid.estimator.network
     spare = (
@@ -81,10 +81,10 @@ def spare_branches(grid: Grid, count: int) -> list[str]:
     return [next(spare) for _ in range(count)]
 
 
-async def measure(grid: Grid, chatter: bool, missing: float, frames: int) -> Figures:
+async def measure(grid: LoadedGrid, chatter: bool, missing: float, frames: int) -> Figures:
     topic = Topic()
-    analyses = Analyses(grid, cast(Outbox, topic), Metrics([grid.name]))
-    running = asyncio.create_task(analyses.run())
+    scheduler = AnalysisScheduler(grid, cast(KafkaSink, topic), Metrics([grid.name]))
+    running = asyncio.create_task(scheduler.run())
     usual, chattering, tripping = spare_branches(grid, 3)
     clean = Simulator(grid.estimator.meters)
     lossy = Simulator(grid.estimator.meters, Scenario(missing_share=missing))
@@ -93,8 +93,8 @@ async def measure(grid: Grid, chatter: bool, missing: float, frames: int) -> Fig
     async def send(simulator: Simulator, *opened: str) -> str:
         snapshot = simulator.step(open=opened).snapshot
         started = time.process_time()
-        result = await asyncio.to_thread(analyses.estimate, snapshot)
-        analyses.see(result, KafkaSource("snapshots", 0, len(seconds)))
+        result = await asyncio.to_thread(scheduler.estimate, snapshot)
+        scheduler.on_result(result, KafkaSource("snapshots", 0, len(seconds)))
         seconds.append(time.process_time() - started)
         return result.flags.analysis
 
@@ -108,7 +108,7 @@ async def measure(grid: Grid, chatter: bool, missing: float, frames: int) -> Fig
         for opened in ([usual], []):
             for _ in range(STEADY_SNAPSHOTS):
                 await send(clean, *opened)
-            await analyses.idle.wait()
+            await scheduler.idle.wait()
         early, memory = await churn(frames // 2), resident()
         late, growth = await churn(frames // 2), resident() / memory
         frame_seconds = median(seconds[-(frames // 2) :])

@@ -15,7 +15,7 @@ from lavgrid.simulation import Simulator
 from lavgrid.simulation.placements import place_meters
 from lavstream.messages import KafkaSource, estimate_message, flags_message, report_parts
 from lavstream.monitor.api.views import Query, Views
-from lavstream.monitor.diagram.display_data import Site
+from lavstream.monitor.diagram.display_data import DisplayData
 from lavstream.monitor.state.overview import Overview
 
 CASES = ("case14", "case118", "case2869pegase")
@@ -34,19 +34,19 @@ def measure(case: str) -> str:
     estimator = Estimator(meters.network, meters, policy="keep", solver="interior")
     snapshot = Simulator(meters, grid=case).step(errors={meters.ids[5]: 50}).snapshot
     result, payload = estimator.estimate(snapshot), encode_snapshot(snapshot)
-    site, views = Site.read(meters, path), Views()
-    overview = Overview([case], lambda _: site, lambda _: 0)
+    display, views = DisplayData.read(meters, path), Views()
+    overview = Overview([case], lambda _: display, lambda _: 0)
     for part in report_parts(estimator.analyse(), case):
-        overview.hear(part)
+        overview.on_message(part)
 
     def publish(source, *messages):
-        overview.expect(source, payload, 1.0, snapshot.switching)
+        overview.on_snapshot(source, payload, 1.0, snapshot.switching)
         for message in messages:
-            overview.hear(message)
+            overview.on_message(message)
 
     def update():
-        glance = overview.boards[case].glance(overview.clock())
-        views.state(Query(), glance, [glance], None, asked=float("inf"))
+        summary = overview.states[case].summary(overview.clock())
+        views.state(Query(), summary, [summary], None, asked=float("inf"))
 
     frames, updates = [], []
     for offset in range(UPDATES * FRAMES_AN_UPDATE):
@@ -56,7 +56,7 @@ def measure(case: str) -> str:
         frames.append(cpu_seconds(partial(publish, source, *messages)))
         if offset % FRAMES_AN_UPDATE == 0:
             updates.append(cpu_seconds(update))
-    layout = cpu_seconds(partial(views.diagram, site))
+    layout = cpu_seconds(partial(views.diagram, display))
     times = f"{1e3 * median(frames):.2f} ms | {1e3 * median(updates):.0f} ms | {layout:.2f} s"
     return f"| {case} | {len(meters):,} | {times} |"
 

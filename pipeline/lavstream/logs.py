@@ -21,7 +21,7 @@ LONGEST = 8000
 
 
 @dataclass(frozen=True)
-class Event:
+class LogEvent:
     time: float = field(compare=False)
     level: str
     logger: str
@@ -35,12 +35,14 @@ class Event:
 class _Tally:
     """One logger's events in this period."""
 
-    last: Event | None = None
-    written: defaultdict[str, Counter[Event]] = field(default_factory=lambda: defaultdict(Counter))
-    held: dict[Event | str, Event] = field(default_factory=dict)
+    last: LogEvent | None = None
+    written: defaultdict[str, Counter[LogEvent]] = field(
+        default_factory=lambda: defaultdict(Counter)
+    )
+    held: dict[LogEvent | str, LogEvent] = field(default_factory=dict)
     """In the order of their last coming. Those beyond KINDS are kept as one, under their level."""
 
-    def admit(self, event: Event) -> bool:
+    def admit(self, event: LogEvent) -> bool:
         self.last, written = event, self.written[event.level]
         has_room = event in written or len(written) < KINDS
         if has_room and written[event] < REPEATS:
@@ -51,14 +53,14 @@ class _Tally:
         return False
 
 
-class Limiter(logging.Handler):
+class RepeatLimiter(logging.Handler):
     """Writes events until they repeat, and at the end of each period says what it held back.
 
     An `info` event that differs from its logger's last is a change of state. It is always written,
     and ends that logger's period, so that a trouble which then comes back is news again.
     """
 
-    def __init__(self, write: Callable[[Event], None], seconds: float = PERIOD_SECONDS) -> None:
+    def __init__(self, write: Callable[[LogEvent], None], seconds: float = PERIOD_SECONDS) -> None:
         super().__init__()
         self._write, self._seconds = write, seconds
         self._tallies: defaultdict[str, _Tally] = defaultdict(_Tally)
@@ -92,14 +94,16 @@ class Limiter(logging.Handler):
             self._write(event)
 
 
-def _event(record: logging.LogRecord) -> Event:
+def _event(record: logging.LogRecord) -> LogEvent:
     try:
         message = record.getMessage()
     except Exception:
         message = f"{record.msg} (its arguments do not fit)"
     error = record.exc_info[1] if record.exc_info else None
     trace = "".join(traceback.format_exception(error)) if error is not None else ""
-    return Event(record.created, record.levelname.lower(), record.name, _cut(message), _cut(trace))
+    return LogEvent(
+        record.created, record.levelname.lower(), record.name, _cut(message), _cut(trace)
+    )
 
 
 def _cut(text: str) -> str:

@@ -37,7 +37,7 @@ class FileSource(Struct, frozen=True):
     line: int
 
 
-Source = KafkaSource | FileSource
+Origin = KafkaSource | FileSource
 
 
 class FlowsMessage(Struct, frozen=True):
@@ -56,7 +56,7 @@ class EstimateMessage(Struct, frozen=True, kw_only=True):
     grid: str
     time: str
     id: str | int | UnsetType = UNSET
-    source: Source | UnsetType = UNSET
+    source: Origin | UnsetType = UNSET
     topology: str
     status: Status
     buses: Sequence[str]
@@ -80,7 +80,7 @@ class FlagsMessage(Struct, frozen=True, kw_only=True):
     grid: str
     time: str
     id: str | int | UnsetType = UNSET
-    source: Source | UnsetType = UNSET
+    source: Origin | UnsetType = UNSET
     topology: str
     analysis: Literal["current", "pending"]
     leverage: Sequence[str]
@@ -118,7 +118,7 @@ class RejectedMessage(Struct, frozen=True, kw_only=True):
     schema: int = SCHEMA
     grid: str | None
     reason: str
-    source: Source
+    source: Origin
     payload: str
 
 
@@ -138,7 +138,7 @@ def encode(message: object) -> bytes:
 
 
 def estimate_message(
-    result: Result, source: Source | UnsetType = UNSET, flows: Flows | None = None
+    result: Result, source: Origin | UnsetType = UNSET, flows: Flows | None = None
 ) -> EstimateMessage:
     estimate = result.estimate
     return EstimateMessage(
@@ -164,7 +164,7 @@ def _flows_message(flows: Flows) -> FlowsMessage:
     return FlowsMessage(flows.branches, *(column.tolist() for column in columns))
 
 
-def flags_message(result: Result, source: Source | UnsetType = UNSET) -> FlagsMessage:
+def flags_message(result: Result, source: Origin | UnsetType = UNSET) -> FlagsMessage:
     flags = result.flags
     return FlagsMessage(
         grid=result.grid,
@@ -207,14 +207,14 @@ def report_parts(
 ) -> list[ReportMessage]:
     """The report as messages whose rows take at most `limit` bytes each, in the meters' order."""
     whole = report_message(report, grid, changes)
-    shares = list(_shares(whole.rows, limit))
+    shares = list(_split_rows(whole.rows, limit))
     return [
         msgspec.structs.replace(whole, part=part, parts=len(shares), rows=rows)
         for part, rows in enumerate(shares, start=1)
     ]
 
 
-def _shares(rows: Sequence[Verdict], limit: int) -> Iterator[Sequence[Verdict]]:
+def _split_rows(rows: Sequence[Verdict], limit: int) -> Iterator[Sequence[Verdict]]:
     start = taken = 0
     for end, row in enumerate(rows):
         size = len(encode(row)) + len(",")
@@ -226,7 +226,7 @@ def _shares(rows: Sequence[Verdict], limit: int) -> Iterator[Sequence[Verdict]]:
 
 
 def rejected_message(
-    reason: str, source: Source, payload: bytes, grid: str | None = None
+    reason: str, source: Origin, payload: bytes, grid: str | None = None
 ) -> RejectedMessage:
     """`grid` is None where the payload does not tell it."""
     return RejectedMessage(

@@ -12,7 +12,7 @@ from dataclasses import asdict
 from datetime import UTC, datetime
 
 from lavgrid.errors import Fault, InputError
-from lavstream.logs import Event, Limiter
+from lavstream.logs import LogEvent, RepeatLimiter
 
 FORMAT_VARIABLE = "LAVSTREAM_LOG_FORMAT"
 
@@ -27,7 +27,7 @@ def printable(text: str) -> str:
 def complain(text: str) -> None:
     """Say why a command fails. Among JSON logs, that is an event like any other."""
     if _format_name() == "json":
-        print(_as_json(Event(time.time(), "error", "lavstream", text)), file=sys.stderr)
+        print(_as_json(LogEvent(time.time(), "error", "lavstream", text)), file=sys.stderr)
     else:
         print(f"lavstream: {printable(text)}", file=sys.stderr)
 
@@ -43,14 +43,14 @@ def start_logging(verbose: bool = False) -> None:
         raise InputError(Fault(f"{FORMAT_VARIABLE}: {cause}"))
     for name, level in OUR_LEVELS.items():
         logging.getLogger(name).setLevel(level)
-    if not all(isinstance(handler, Limiter) for handler in logging.root.handlers):
+    if not all(isinstance(handler, RepeatLimiter) for handler in logging.root.handlers):
         return
 
-    def write(event: Event) -> None:
+    def write(event: LogEvent) -> None:
         with suppress(OSError, ValueError):  # A full or closed log must not stop the estimates.
             sys.stderr.write(line(event) + "\n")
 
-    handler = Limiter(write)
+    handler = RepeatLimiter(write)
     if not verbose:
         handler.addFilter(lambda record: record.name.startswith(tuple(OUR_LEVELS)))
     for earlier in logging.root.handlers:
@@ -72,19 +72,19 @@ def _format_name() -> str:
     return os.environ.get(FORMAT_VARIABLE, "").strip().lower() or "text"
 
 
-def _stamp(event: Event, precision: str) -> str:
+def _stamp(event: LogEvent, precision: str) -> str:
     return datetime.fromtimestamp(event.time, UTC).isoformat("T", precision).replace("+00:00", "Z")
 
 
-def _as_text(event: Event) -> str:
+def _as_text(event: LogEvent) -> str:
     held = f"held back {event.held_back}, the last:" if event.held_back else ""
     words = (_stamp(event, "seconds"), event.level, held, event.message, event.traceback)
     return printable(" ".join(filter(None, words)))
 
 
-def _as_json(event: Event) -> str:
+def _as_json(event: LogEvent) -> str:
     fields = asdict(event) | {"time": _stamp(event, "milliseconds")}
     return json.dumps({name: value for name, value in fields.items() if value or name == "message"})
 
 
-_FORMATS: dict[str, Callable[[Event], str]] = {"text": _as_text, "json": _as_json}
+_FORMATS: dict[str, Callable[[LogEvent], str]] = {"text": _as_text, "json": _as_json}

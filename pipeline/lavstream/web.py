@@ -34,7 +34,7 @@ _request_log.addFilter(lambda record: "aiohttp.http_exceptions" not in str(recor
 async def web_server(
     address: tuple[str, int],
     registry: CollectorRegistry,
-    trouble: Callable[[], str | None],
+    not_ready_reason: Callable[[], str | None],
     page: Iterable[web.RouteDef] = (),
 ) -> AsyncIterator[None]:
     """`trouble` says why the service is not ready, or None if it is."""
@@ -47,7 +47,7 @@ async def web_server(
         return web.Response(text="alive\n")
 
     async def readyz(_: web.Request) -> web.Response:
-        reason = trouble()
+        reason = not_ready_reason()
         return web.Response(text=f"{reason or 'ready'}\n", status=503 if reason else 200)
 
     token = read_token()

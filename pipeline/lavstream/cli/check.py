@@ -41,7 +41,7 @@ def check(
 
     usable, findings = check_model(network, meters, model, zero_injection)
     if snapshots is not None:
-        stored = snapshot_input.History(
+        stored = snapshot_input.SnapshotFile(
             snapshots, None, time_zone, date_order, point_map, scan, max_age
         )
         findings += check_snapshots(

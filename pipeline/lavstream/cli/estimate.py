@@ -14,7 +14,6 @@ if TYPE_CHECKING:
     from lavgrid.estimator import Estimator
     from lavgrid.formats.snapshots.json_codec import SnapshotLine
     from lavstream.cli.common.result_csv import Outcome
-    from lavstream.monitor.diagram.display_data import Site
 
 CSV = Option("--csv", help="Write CSV, a row for each snapshot, in place of JSON.")
 
@@ -45,9 +44,9 @@ def estimate(
     from lavgrid.estimator import Estimator
     from lavgrid.formats.meters import read_meters
     from lavgrid.formats.networks.reader import read_network
-    from lavstream.cli.common.result_csv import ResultTable
+    from lavstream.cli.common.result_csv import ResultCsv
     from lavstream.messages import encode
-    from lavstream.monitor.diagram.display_data import Site
+    from lavstream.monitor.diagram.display_data import DisplayData
 
     if flows and as_csv:
         raise InputError(Fault("flows are written as JSON only: leave out --flows or --csv"))
@@ -62,16 +61,16 @@ def estimate(
         zero_injection=zero_injection,
         exact_margins=exact_margins,
     )
-    stored = snapshot_input.History(
+    stored = snapshot_input.TrendBuffer(
         snapshots, grid, time_zone, date_order, point_map, scan, max_age
     )
-    table = ResultTable(placed.network.buses.ids) if as_csv else None
-    site = Site.read(placed, network) if flows else None
+    table = ResultCsv(placed.network.buses.ids) if as_csv else None
+    display = DisplayData.read(placed, network) if flows else None
     count = rejected = 0
     # Results on the terminal are their own sign of progress, and a bar would garble them.
     with progress_bar("Snapshots", wanted=not sys.stdout.isatty()) as advance:
         for count, line in enumerate(stored.lines(placed), start=1):
-            outcome = _outcome(estimator, line, snapshots, site)
+            outcome = _outcome(estimator, line, snapshots, display)
             rejected += "rejected" in outcome
             sys.stdout.buffer.write(table.row(outcome) if table else encode(outcome) + b"\n")
             sys.stdout.buffer.flush()
@@ -80,7 +79,7 @@ def estimate(
 
 
 def _outcome(
-    estimator: "Estimator", line: "SnapshotLine", file: str, site: "Site | None"
+    estimator: "Estimator", line: "SnapshotLine", file: str, display: "Site | None"
 ) -> "Outcome":
     """With a `site`, the estimate has flows."""
     from lavgrid.formats.snapshots.json_codec import peek_grid
@@ -96,6 +95,8 @@ def _outcome(
         grid = getattr(line.snapshot, "grid", None) or peek_grid(line.payload)
         return {"rejected": messages.rejected_message(str(error), source, line.payload, grid)}
     return {
-        "estimate": messages.estimate_message(result, source, site.flows(result) if site else None),
+        "estimate": messages.estimate_message(
+            result, source, display.flows(result) if display else None
+        ),
         "flags": messages.flags_message(result, source),
     }

@@ -48,13 +48,13 @@ def monitor(
     start_logging(verbose)
 
     from lavgrid import read_meters, read_network
-    from lavstream.monitor.diagram.display_data import Site
+    from lavstream.monitor.diagram.display_data import DisplayData
     from lavstream.monitor.service import serve
 
-    sites = {
-        name: Site.read(
+    displays = {
+        name: DisplayData.read(
             read_meters(each.meters, read_network(each.network)), each.network, each.coordinates
         )
         for name, each in settings.grids.items()
     }
-    asyncio.run(serve(cluster, address, sites))
+    asyncio.run(serve(cluster, address, displays))

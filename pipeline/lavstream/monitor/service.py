@@ -8,26 +8,31 @@ from contextlib import suppress
 
 from lavstream.kafka.cluster import Cluster
 from lavstream.monitor.api.routes import Page
-from lavstream.monitor.diagram.display_data import Site
-from lavstream.monitor.ingest.consumer import Reader
-from lavstream.monitor.ingest.decoder import Sorter
+from lavstream.monitor.diagram.display_data import DisplayData
+from lavstream.monitor.ingest.consumer import TopicConsumer
+from lavstream.monitor.ingest.decoder import RecordDecoder
 from lavstream.web import web_server
 
 log = logging.getLogger(__name__)
 
 
-async def serve(cluster: Cluster, address: tuple[str, int], sites: Mapping[str, Site]) -> None:
+async def serve(
+    cluster: Cluster, address: tuple[str, int], displays: Mapping[str, DisplayData]
+) -> None:
     """Serve the page until SIGTERM or SIGINT. Raises InputError or RunError."""
-    sorter = Sorter(cluster.topics, sites)
-    reader = Reader(cluster, sorter.take)
+    decoder = RecordDecoder(cluster.topics, displays)
+    consumer = TopicConsumer(cluster, decoder.on_record)
 
-    def trouble() -> str | None:
-        return reader.trouble
+    def not_ready_reason() -> str | None:
+        return consumer.not_ready_reason
 
     async with web_server(
-        address, sorter.registry, trouble, Page(sorter.overview, trouble).routes()
+        address,
+        decoder.registry,
+        not_ready_reason,
+        Page(decoder.overview, not_ready_reason).routes(),
     ):
-        reading = asyncio.create_task(reader.run())
+        reading = asyncio.create_task(consumer.run())
         for number in (signal.SIGTERM, signal.SIGINT):
             asyncio.get_running_loop().add_signal_handler(number, reading.cancel)
         with suppress(asyncio.CancelledError):

@@ -17,7 +17,7 @@ NUMERICAL_PACKAGES = ("highspy", "numpy", "qdldl", "scipy")
 
 
 @dataclass(frozen=True)
-class Grid:
+class LoadedGrid:
     name: str
     settings: GridSettings
     estimator: Estimator
@@ -27,7 +27,7 @@ class Grid:
     """Of the network, the meters, the options and the code: equal digests give equal results."""
 
 
-def load_grid(name: str, settings: GridSettings) -> Grid:
+def load_grid(name: str, settings: GridSettings) -> LoadedGrid:
     """Read a grid's files, and make ready for its first snapshot. Raises InputError."""
     network = read_network(settings.network)
     meters = read_meters(Path(settings.meters), network)
@@ -48,7 +48,7 @@ def load_grid(name: str, settings: GridSettings) -> Grid:
         digest.update(hashlib.sha256(part).digest())
     estimator = recipe()
     estimator.warm()
-    return Grid(name, settings, estimator, recipe, digest.hexdigest())
+    return LoadedGrid(name, settings, estimator, recipe, digest.hexdigest())
 
 
 def _content(value: object) -> Iterator[bytes]:

@@ -8,7 +8,7 @@ from lavgrid import Result
 
 log = logging.getLogger(__name__)
 
-MOST_HINTS = 100
+MOST_NOTICES = 100
 """Input can name ever more grids."""
 
 ON_TIME_SECONDS = 1.0
@@ -16,20 +16,20 @@ BEHIND_SECONDS = 5.0
 """Both count from the shortest wait seen, since the sender's clock may differ from ours."""
 
 
-class Hints:
+class Notices:
     def __init__(self) -> None:
-        self._told: set[Hashable] = set()
+        self._logged: set[Hashable] = set()
         self._shortest_wait = math.inf
         self._solving = 0.0
         """Seconds spent in linprog since a snapshot was last on time."""
 
     def skipped(self, grid: str, served: Iterable[str]) -> None:
-        if len(self._told) < MOST_HINTS and self._is_news(("skipped", grid[:60])):
+        if len(self._logged) < MOST_NOTICES and self._is_first_time(("skipped", grid[:60])):
             text = "snapshots of the grid %r are skipped: this worker serves %s"
             log.warning(text, grid[:60], ", ".join(served))
 
     def estimated(self, result: Result) -> None:
-        if (unknown := result.flags.unknown) and self._is_news(("unknown", result.grid)):
+        if (unknown := result.flags.unknown) and self._is_first_time(("unknown", result.grid)):
             text = "grid %s: %d ids in a snapshot are no meter's, such as %r"
             log.warning(text, result.grid, len(unknown), unknown[0][:60])
 
@@ -38,14 +38,18 @@ class Hints:
         self._shortest_wait = min(self._shortest_wait, waited)
         behind = waited - self._shortest_wait
         self._solving = self._solving + in_linprog if behind > ON_TIME_SECONDS else 0.0
-        if behind > BEHIND_SECONDS and self._solving > BEHIND_SECONDS / 2 and self._is_news("slow"):
+        if (
+            behind > BEHIND_SECONDS
+            and self._solving > BEHIND_SECONDS / 2
+            and self._is_first_time("slow")
+        ):
             log.warning(
                 "snapshots come faster than linprog solves them, and are %.0f s behind; "
                 "--solver interior is many times faster",
                 behind,
             )
 
-    def _is_news(self, subject: Hashable) -> bool:
-        new = subject not in self._told
-        self._told.add(subject)
+    def _is_first_time(self, subject: Hashable) -> bool:
+        new = subject not in self._logged
+        self._logged.add(subject)
         return new

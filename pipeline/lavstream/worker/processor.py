@@ -20,20 +20,20 @@ from lavstream.messages import (
     rejected_message,
 )
 from lavstream.monitor.state.overview import Overview
-from lavstream.worker.analysis.scheduler import Analyses
-from lavstream.worker.display_cache import Sites
+from lavstream.worker.analysis.scheduler import AnalysisScheduler
+from lavstream.worker.display_cache import DisplayCache
 from lavstream.worker.metrics import Metrics, Refusal
-from lavstream.worker.notices import Hints
-from lavstream.worker.solver_pool import OutOfTime, Threads
+from lavstream.worker.notices import Notices
+from lavstream.worker.solver_pool import SolverPool, TimeLimitExceeded
 from lavstream.worker.transport.faust_source import Record
-from lavstream.worker.transport.kafka_sink import Outbox, Undeliverable
+from lavstream.worker.transport.kafka_sink import KafkaSink, Undeliverable
 
 log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
 class Estimated:
-    analyses: Analyses
+    scheduler: AnalysisScheduler
     result: Result
     messages: tuple[EstimateMessage, FlagsMessage]
     started: float
@@ -52,54 +52,54 @@ class Skipped:
     """One that this worker does not serve."""
 
 
-Outcome = Estimated | Rejected | Skipped
+RecordOutcome = Estimated | Rejected | Skipped
 
 
 @dataclass(frozen=True)
-class Agent:
-    grids: Mapping[str, Analyses]
+class SnapshotProcessor:
+    grids: Mapping[str, AnalysisScheduler]
     """A reload replaces an entry. A snapshot stays with the one that it started on."""
-    threads: Threads
-    outbox: Outbox
+    solvers: SolverPool
+    sink: KafkaSink
     metrics: Metrics
-    sites: Sites = field(default_factory=Sites)
+    displays: DisplayCache = field(default_factory=DisplayCache)
     overview: Overview = field(default_factory=Overview)
-    hints: Hints = field(default_factory=Hints)
+    notices: Notices = field(default_factory=Notices)
 
-    async def work(self, record: Record) -> Outcome:
+    async def work(self, record: Record) -> RecordOutcome:
         try:
-            return await self.threads.run(lambda: self._estimate(record))
+            return await self.solvers.run(lambda: self._estimate(record))
         except Exception as error:
             reason = _reason(error)
         name = await asyncio.to_thread(self._grid_of, record)
         return Rejected(name, reason) if name is None or name in self.grids else Skipped(name)
 
-    def _estimate(self, record: Record) -> Outcome:
+    def _estimate(self, record: Record) -> RecordOutcome:
         started, snapshot = time.time(), decode_snapshot(record.value)
-        if (analyses := self.grids.get(snapshot.grid)) is None:
+        if (scheduler := self.grids.get(snapshot.grid)) is None:
             return Skipped(snapshot.grid)
-        age, max_age = started - snapshot.time.timestamp(), analyses.grid.settings.max_age
+        age, max_age = started - snapshot.time.timestamp(), scheduler.grid.settings.max_age
         if 0 < max_age < age:
             reason = f"stale: the snapshot is {age:.3f} s old, and max_age is {max_age:g} s"
             return Rejected(snapshot.grid, reason, "stale")
-        result = analyses.estimate(snapshot)
-        site, source = self.sites.of(analyses.grid), record.source
-        flows = site.flows(result) if analyses.grid.settings.flows else None
+        result = scheduler.estimate(snapshot)
+        display, source = self.displays.of(scheduler.grid), record.source
+        flows = display.flows(result) if scheduler.grid.settings.flows else None
         messages = estimate_message(result, source, flows), flags_message(result, source)
-        return Estimated(analyses, result, messages, started)
+        return Estimated(scheduler, result, messages, started)
 
-    async def publish(self, record: Record, outcome: Outcome) -> None:
+    async def publish(self, record: Record, outcome: RecordOutcome) -> None:
         if isinstance(outcome, Skipped):
             self.metrics.skipped()
-            self.hints.skipped(outcome.grid, self.grids)
+            self.notices.skipped(outcome.grid, self.grids)
         elif isinstance(outcome, Rejected):
             await self._reject(record, outcome)
         else:
             switching = outcome.result.configuration.switching
             try:
-                outcome.analyses.see(outcome.result, record.source)
-                self.overview.expect(record.source, record.value, record.timestamp, switching)
-                await self.outbox.deliver(*outcome.messages)
+                outcome.scheduler.on_result(outcome.result, record.source)
+                self.overview.on_snapshot(record.source, record.value, record.timestamp, switching)
+                await self.sink.deliver(*outcome.messages)
             except Exception as error:
                 await self._reject(record, Rejected(outcome.result.grid, _reason(error)))
             else:
@@ -107,17 +107,17 @@ class Agent:
 
     async def _reject(self, record: Record, rejected: Rejected) -> None:
         message = rejected_message(rejected.reason, record.source, record.value, rejected.grid)
-        await self.outbox.reject(message)
+        await self.sink.reject(message)
         self.metrics.rejected(rejected.grid, rejected.kind)
         cause = "it is older than max_age" if rejected.kind == "stale" else message.reason
         log.warning("a snapshot was rejected: %s", cause)
 
     def _count(self, record: Record, estimated: Estimated) -> None:
-        result, settings = estimated.result, estimated.analyses.grid.settings
+        result, settings = estimated.result, estimated.scheduler.grid.settings
         self.metrics.estimated(result, record.timestamp)
-        self.hints.estimated(result)
+        self.notices.estimated(result)
         if record.timestamp and (settings.estimator, settings.solver) == ("lav", "linprog"):
-            self.hints.paced(estimated.started - record.timestamp, result.estimate.solve_seconds)
+            self.notices.paced(estimated.started - record.timestamp, result.estimate.solve_seconds)
 
     def _grid_of(self, record: Record) -> str | None:
         """The grid that a record names, or else that of its key, or else the only one served."""
@@ -130,7 +130,7 @@ class Agent:
 
 def _reason(error: Exception) -> str:
     """Even a fault of ours is a rejection: it would come on every try, and block the partition."""
-    if isinstance(error, InputError | OutOfTime | Undeliverable):
+    if isinstance(error, InputError | TimeLimitExceeded | Undeliverable):
         return str(error)
     log.error("a snapshot could not be estimated", exc_info=error)
     return f"internal error: {error!r}"

@@ -5,23 +5,23 @@ import logging
 from collections.abc import Iterable
 
 from lavgrid import InputError
-from lavstream.worker.analysis.scheduler import Analyses
-from lavstream.worker.loaded_grid import Grid, load_grid
+from lavstream.worker.analysis.scheduler import AnalysisScheduler
+from lavstream.worker.loaded_grid import LoadedGrid, load_grid
 from lavstream.worker.metrics import Metrics
-from lavstream.worker.transport.kafka_sink import Outbox
+from lavstream.worker.transport.kafka_sink import KafkaSink
 
 log = logging.getLogger(__name__)
 
 
-class Models:
+class ModelRegistry:
     """A model has its own estimator, backlog and analysis process: the next shares none."""
 
-    def __init__(self, grids: Iterable[Grid], outbox: Outbox, metrics: Metrics) -> None:
-        self._outbox, self._metrics = outbox, metrics
-        self.in_force: dict[str, Analyses] = {}
+    def __init__(self, grids: Iterable[LoadedGrid], sink: KafkaSink, metrics: Metrics) -> None:
+        self._sink, self._metrics = sink, metrics
+        self.schedulers: dict[str, AnalysisScheduler] = {}
         for grid in grids:
             self._install(grid)
-        self._asked = {name: asyncio.Event() for name in self.in_force}
+        self._asked = {name: asyncio.Event() for name in self.schedulers}
 
     def reload(self) -> None:
         for asked in self._asked.values():
@@ -30,28 +30,28 @@ class Models:
     async def run(self, name: str) -> None:
         """Run the analyses of a grid's model in force, until cancelled."""
         while True:
-            analyses = self.in_force[name]
-            running = asyncio.create_task(analyses.run())
-            successor = asyncio.create_task(self._successor(analyses.grid))
+            scheduler = self.schedulers[name]
+            running = asyncio.create_task(scheduler.run())
+            next_model = asyncio.create_task(self._next_model(scheduler.grid))
             try:
-                await asyncio.wait([running, successor], return_when=asyncio.FIRST_COMPLETED)
+                await asyncio.wait([running, next_model], return_when=asyncio.FIRST_COMPLETED)
                 if running.done():
                     running.result()  # It only ends by a fault.
-                self._install(successor.result())
-                analyses.idle.set()  # A drain may be waiting for reports that will not come.
+                self._install(next_model.result())
+                scheduler.idle.set()  # A drain may be waiting for reports that will not come.
             finally:
                 running.cancel()
-                successor.cancel()
-                await asyncio.wait([running, successor])
+                next_model.cancel()
+                await asyncio.wait([running, next_model])
             log.info("grid %s: the new model is in force", name)
             self._metrics.reloaded(name, "loaded")
 
-    def _install(self, grid: Grid) -> None:
-        self.in_force[grid.name] = analyses = Analyses(grid, self._outbox, self._metrics)
-        self._metrics.analyses_due.labels(grid.name).set_function(analyses.due)
-        self._metrics.outages_due.labels(grid.name).set_function(analyses.outages_due)
+    def _install(self, grid: LoadedGrid) -> None:
+        self.schedulers[grid.name] = scheduler = AnalysisScheduler(grid, self._sink, self._metrics)
+        self._metrics.analyses_due.labels(grid.name).set_function(scheduler.due)
+        self._metrics.outages_due.labels(grid.name).set_function(scheduler.outages_due)
 
-    async def _successor(self, old: Grid) -> Grid:
+    async def _next_model(self, old: LoadedGrid) -> LoadedGrid:
         """Read the files whenever asked, until they hold another model that can be used."""
         name = old.name
         while True:

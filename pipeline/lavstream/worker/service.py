@@ -13,14 +13,14 @@ from lavstream.monitor.api.routes import Page
 from lavstream.monitor.state.overview import Overview
 from lavstream.settings import Settings
 from lavstream.web import web_server
-from lavstream.worker.display_cache import Sites
-from lavstream.worker.loaded_grid import Grid, load_grid
+from lavstream.worker.display_cache import DisplayCache
+from lavstream.worker.loaded_grid import LoadedGrid, load_grid
 from lavstream.worker.metrics import Metrics
-from lavstream.worker.processor import Agent
-from lavstream.worker.registry import Models
-from lavstream.worker.solver_pool import Threads
-from lavstream.worker.transport.faust_source import Intake
-from lavstream.worker.transport.kafka_sink import Outbox
+from lavstream.worker.processor import SnapshotProcessor
+from lavstream.worker.registry import ModelRegistry
+from lavstream.worker.solver_pool import SolverPool
+from lavstream.worker.transport.faust_source import FaustSource
+from lavstream.worker.transport.kafka_sink import KafkaSink
 
 log = logging.getLogger(__name__)
 
@@ -44,39 +44,43 @@ def serve(settings: Settings) -> None:
 
 
 class _Worker:
-    def __init__(self, settings: Settings, grids: list[Grid]) -> None:
+    def __init__(self, settings: Settings, grids: list[LoadedGrid]) -> None:
         self._settings = settings
         self._stopping = asyncio.Event()
         self._metrics = metrics = Metrics(settings.grids)
-        sites = Sites(grids)
-        overview = Overview(settings.grids, sites.latest.get, lambda _: self._intake.lag())
-        self._page = Page(overview, self._trouble)
-        self._outbox = outbox = Outbox(settings.cluster, overview.hear)
-        self._models = Models(grids, outbox, metrics)
-        self._analyses = self._models.in_force
-        self._threads = threads = Threads(settings.threads, settings.time_limit)
-        agent = Agent(self._analyses, threads, outbox, metrics, sites, overview)
+        displays = DisplayCache(grids)
+        overview = Overview(settings.grids, displays.latest.get, lambda _: self._source.lag())
+        self._page = Page(overview, self._not_ready_reason)
+        self._sink = sink = KafkaSink(settings.cluster, overview.on_message)
+        self._registry = ModelRegistry(grids, sink, metrics)
+        self._schedulers = self._registry.schedulers
+        self._threads = threads = SolverPool(settings.threads, settings.time_limit)
+        processor = SnapshotProcessor(self._schedulers, threads, sink, metrics, displays, overview)
         # While every thread solves, one more record is being delivered and one is ready to start.
-        self._intake: Intake = Intake(settings, agent, room=threads.count + 2)
+        self._source: FaustSource = FaustSource(settings, processor, room=threads.count + 2)
 
-        metrics.lag.set_function(self._intake.lag)
-        metrics.ready.set_function(lambda: self._trouble() is None)
+        metrics.lag.set_function(self._source.lag)
+        metrics.ready.set_function(lambda: self._not_ready_reason() is None)
 
-    def _trouble(self) -> str | None:
+    def _not_ready_reason(self) -> str | None:
         """Why the worker is not ready."""
         if self._stopping.is_set():
             return "stopping"
-        return self._outbox.trouble or self._threads.trouble or self._intake.trouble
+        return (
+            self._sink.not_ready_reason
+            or self._threads.not_ready_reason
+            or self._source.not_ready_reason
+        )
 
     async def run(self, early_hangup: Event) -> None:
         for number in (signal.SIGTERM, signal.SIGINT):
             asyncio.get_running_loop().add_signal_handler(number, self._stopping.set)
-        asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, self._models.reload)
+        asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, self._registry.reload)
         if early_hangup.is_set():
-            self._models.reload()
+            self._registry.reload()
         address, registry = self._settings.http_address, self._metrics.registry
-        async with web_server(address, registry, self._trouble, self._page.routes()):
-            tasks = [asyncio.create_task(self._models.run(name)) for name in self._analyses]
+        async with web_server(address, registry, self._not_ready_reason, self._page.routes()):
+            tasks = [asyncio.create_task(self._registry.run(name)) for name in self._schedulers]
             tasks.append(asyncio.create_task(self._consume()))
             fault = await self._watch(tasks)
             if fault:
@@ -87,24 +91,24 @@ class _Worker:
             for task in tasks:
                 task.cancel()
             await asyncio.gather(*tasks, return_exceptions=True)
-            await self._outbox.close()
+            await self._sink.close()
         if fault:
             raise RunError(f"the worker failed: {fault!r}")
         log.info("stopped")
 
     async def _consume(self) -> None:
-        await self._outbox.connect()
+        await self._sink.connect()
         if not self._stopping.is_set():
-            await asyncio.gather(self._outbox.watch(), self._intake.start())
+            await asyncio.gather(self._sink.watch(), self._source.start())
 
     async def _watch(self, tasks: list[asyncio.Task[None]]) -> BaseException | None:
         """Log each change of readiness, until a signal comes or a part fails."""
         told = None
         while not self._stopping.is_set():
-            faults = [self._intake.fault, *(task.exception() for task in tasks if task.done())]
+            faults = [self._source.fault, *(task.exception() for task in tasks if task.done())]
             if fault := next(filter(None, faults), None):
                 return fault
-            if (state := self._trouble() or "ready") != told:
+            if (state := self._not_ready_reason() or "ready") != told:
                 log.info("%s", told := state)
             with suppress(TimeoutError):
                 await asyncio.wait_for(self._stopping.wait(), WATCH_SECONDS)
@@ -113,12 +117,12 @@ class _Worker:
     async def _drain(self) -> None:
         """Finish the snapshots in flight, commit and leave; then publish the reports due."""
         deadline = asyncio.get_running_loop().time() + self._settings.drain_seconds
-        await self._intake.drain(deadline)
+        await self._source.drain(deadline)
         with suppress(TimeoutError):
             async with asyncio.timeout_at(deadline):
-                for analyses in self._analyses.values():
-                    await analyses.idle.wait()
-        if due := sum(analyses.due() for analyses in self._analyses.values()):
+                for scheduler in self._schedulers.values():
+                    await scheduler.idle.wait()
+        if due := sum(scheduler.due() for scheduler in self._schedulers.values()):
             log.warning("the drain ran out of time, with %d leverage reports still due", due)
 
 

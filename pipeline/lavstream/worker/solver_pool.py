@@ -12,11 +12,11 @@ MOST_BY_DEFAULT = 4
 """Part of each snapshot's work holds Python's lock. Beyond this, more workers serve better."""
 
 
-class OutOfTime(Exception):
+class TimeLimitExceeded(Exception):
     """A job is past its time limit."""
 
 
-class Threads:
+class SolverPool:
     def __init__(self, count: int, time_limit: float) -> None:
         """With a count of 0, one for each core."""
         self.count = count or min(_cores(), MOST_BY_DEFAULT)
@@ -26,7 +26,7 @@ class Threads:
         self._overdue: set[asyncio.Future[object]] = set()
 
     @property
-    def trouble(self) -> str | None:
+    def not_ready_reason(self) -> str | None:
         return "every solve is past its time limit" if len(self._overdue) == self.count else None
 
     async def run(self, job: Callable[[], T]) -> T:
@@ -37,7 +37,7 @@ class Threads:
         await asyncio.wait([running], timeout=self._time_limit)
         if not running.done():
             self._overdue.add(running)  # type: ignore[arg-type]
-            raise OutOfTime(f"no estimate within the time limit of {self._time_limit:g} s")
+            raise TimeLimitExceeded(f"no estimate within the time limit of {self._time_limit:g} s")
         return running.result()
 
     def _ended(self, running: "asyncio.Future[T]") -> None:

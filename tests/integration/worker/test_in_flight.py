@@ -14,10 +14,15 @@ from lavstream.kafka.embedded import embedded_broker
 from lavstream.messages import KafkaSource
 from lavstream.settings import GridSettings, Settings
 from lavstream.worker.metrics import Metrics
-from lavstream.worker.notices import Hints
-from lavstream.worker.processor import Agent
-from lavstream.worker.solver_pool import Threads
-from lavstream.worker.transport.faust_source import BUFFERED_RECORDS, COMMIT_SECONDS, Intake, Record
+from lavstream.worker.notices import Notices
+from lavstream.worker.processor import SnapshotProcessor
+from lavstream.worker.solver_pool import SolverPool
+from lavstream.worker.transport.faust_source import (
+    BUFFERED_RECORDS,
+    COMMIT_SECONDS,
+    FaustSource,
+    Record,
+)
 from support.brokers import PATIENCE_SECONDS, Client
 from support.pmu_case import ARGUMENTS, INTACT
 from support.workers import Worker
@@ -26,13 +31,13 @@ from support.workers import Worker
 def consume(client, handler, room, until):
     async def main():
         settings = Settings({}, client.broker, client.prefix, group=client.prefix)
-        intake = Intake(settings, handler, room)
+        faust_source = FaustSource(settings, handler, room)
         async with asyncio.timeout(PATIENCE_SECONDS):
-            await intake.start()
-            while not until(intake):
+            await faust_source.start()
+            while not until(faust_source):
                 await asyncio.sleep(0.02)
             await asyncio.sleep(1.5 * COMMIT_SECONDS)  # Time to do what it should not.
-            await intake.drain(0)
+            await faust_source.drain(0)
 
     asyncio.run(main())
     gc.collect()  # Python 3.11 fails if Faust's leftovers are finalised in the middle of a parse.
@@ -75,7 +80,12 @@ def test_nothing_is_published_or_committed_past_a_record_that_failed(client):
     async def publish(record, _):
         published.append(record.value)
 
-    consume(client, SimpleNamespace(work=work, publish=publish), 4, lambda intake: intake.fault)
+    consume(
+        client,
+        SimpleNamespace(work=work, publish=publish),
+        4,
+        lambda faust_source: faust_source.fault,
+    )
     assert published == [b"good"]
     assert client.committed(client.prefix) == 1
 
@@ -86,10 +96,10 @@ def test_lag_grows_while_the_worker_is_too_busy_to_fetch(client):
 
     sent = [client.send(b"x") for _ in range(4 * BUFFERED_RECORDS)]
 
-    def shown(intake):
-        if intake.lag() == len(sent) < 200:
+    def shown(faust_source):
+        if faust_source.lag() == len(sent) < 200:
             sent.extend(client.send(b"x") for _ in range(50))
-        return intake.lag() == len(sent) > 200
+        return faust_source.lag() == len(sent) > 200
 
     consume(client, SimpleNamespace(work=work), 2, until=shown)
     assert len(sent) == 228
@@ -127,25 +137,27 @@ def test_a_solve_that_raises_or_overruns_is_a_rejection():
         raise ZeroDivisionError
 
     async def main():
-        rejections, threads = [], Threads(1, time_limit=0.5)
+        rejections, threads = [], SolverPool(1, time_limit=0.5)
 
         async def reject(message):
             rejections.append(message.reason)
 
         grid = SimpleNamespace(settings=GridSettings("n", "m"))
         grids = {"g": SimpleNamespace(grid=grid, estimate=estimate)}
-        agent = Agent(grids, threads, SimpleNamespace(reject=reject), Metrics(["g"]))
+        processor = SnapshotProcessor(
+            grids, threads, SimpleNamespace(reject=reject), Metrics(["g"])
+        )
 
         async def handle(name):
             payload = b'{"grid": "g", "time": 0, "values": {}, "id": "%s"}' % name
             record = Record(KafkaSource("t", 0, 0), b"", payload, None)
-            await agent.publish(record, await agent.work(record))
+            await processor.publish(record, await processor.work(record))
 
         await handle(b"slow")
-        assert threads.trouble == "every solve is past its time limit"
+        assert threads.not_ready_reason == "every solve is past its time limit"
         asyncio.get_running_loop().call_later(0.7, release.set)
         await handle(b"quick")  # Its wait for the thread does not count.
-        assert threads.trouble is None
+        assert threads.not_ready_reason is None
         return rejections
 
     assert asyncio.run(main()) == [
@@ -167,9 +179,9 @@ def test_with_max_age_old_snapshots_are_rejected_as_stale(client):
 
 
 def test_ids_that_no_meter_has_are_told_once(caplog):
-    hints, flags = Hints(), SimpleNamespace(unknown=("pi3", "v1"))
+    notices, flags = Notices(), SimpleNamespace(unknown=("pi3", "v1"))
     for _ in range(3):
-        hints.estimated(SimpleNamespace(grid="g", flags=flags))
+        notices.estimated(SimpleNamespace(grid="g", flags=flags))
     assert caplog.messages == ["grid g: 2 ids in a snapshot are no meter's, such as 'pi3'"]
 
 
@@ -179,9 +191,9 @@ def test_ids_that_no_meter_has_are_told_once(caplog):
     ids=["too slow", "too slow for a wrong clock", "keeps up", "catches up"],
 )
 def test_falling_behind_on_linprog_is_told_once(caplog, first_wait, solve, told):
-    hints, wait = Hints(), first_wait
+    notices, wait = Notices(), first_wait
     with caplog.at_level(logging.WARNING):
         for _ in range(600):
-            hints.paced(wait, solve)
+            notices.paced(wait, solve)
             wait = max(0, wait + solve - 0.1)
     assert sum("--solver interior" in line for line in caplog.messages) == told

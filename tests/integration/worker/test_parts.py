@@ -14,7 +14,7 @@ from lavstream.kafka.publisher import snapshot_publisher
 from lavstream.messages import KafkaSource
 from lavstream.settings import GridSettings
 from lavstream.worker.analysis.admission import STEADY_SNAPSHOTS
-from lavstream.worker.analysis.scheduler import ATTEMPTS, Analyses
+from lavstream.worker.analysis.scheduler import ATTEMPTS, AnalysisScheduler
 from lavstream.worker.loaded_grid import load_grid
 from lavstream.worker.metrics import Metrics
 from support.brokers import PATIENCE_SECONDS
@@ -33,11 +33,11 @@ def test_an_analysis_that_always_raises_is_told_once_and_given_up():
         rejections.append(message)
 
     async def ask_twice():
-        analyses = Analyses(grid, SimpleNamespace(reject=reject), metrics)
-        running = asyncio.create_task(analyses.run())
+        scheduler = AnalysisScheduler(grid, SimpleNamespace(reject=reject), metrics)
+        running = asyncio.create_task(scheduler.run())
         for offset in range(2):
-            analyses.see(result, KafkaSource("t", 0, offset))
-            await asyncio.wait_for(analyses.idle.wait(), PATIENCE_SECONDS)
+            scheduler.on_result(result, KafkaSource("t", 0, offset))
+            await asyncio.wait_for(scheduler.idle.wait(), PATIENCE_SECONDS)
         running.cancel()
         await asyncio.wait([running])
 
@@ -58,14 +58,14 @@ def test_a_usual_topology_comes_back_after_passing_ones_have_filled_the_cache():
         reports.append(report.topology)
 
     async def stream():
-        analyses = Analyses(grid, SimpleNamespace(deliver=deliver), Metrics(["g"]))
-        running = asyncio.create_task(analyses.run())
+        scheduler = AnalysisScheduler(grid, SimpleNamespace(deliver=deliver), Metrics(["g"]))
+        running = asyncio.create_task(scheduler.run())
 
         async def send(snapshot, times):
             for offset in range(times):
-                result = analyses.estimate(snapshot)
-                analyses.see(result, KafkaSource("t", 0, offset))
-                await asyncio.wait_for(analyses.idle.wait(), PATIENCE_SECONDS)
+                result = scheduler.estimate(snapshot)
+                scheduler.on_result(result, KafkaSource("t", 0, offset))
+                await asyncio.wait_for(scheduler.idle.wait(), PATIENCE_SECONDS)
             return result.flags
 
         topology = (await send(usual, STEADY_SNAPSHOTS)).topology

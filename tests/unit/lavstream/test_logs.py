@@ -12,7 +12,7 @@ from datetime import datetime, timedelta
 
 import pytest
 
-from lavstream.logs import KINDS, REPEATS, Limiter
+from lavstream.logs import KINDS, REPEATS, RepeatLimiter
 from support.brokers import PATIENCE_SECONDS, wait_for
 from support.commands import run_command
 from support.pmu_case import ARGUMENTS
@@ -98,7 +98,7 @@ class Log(logging.Logger):
     def __init__(self, seconds=3600):
         super().__init__("test")
         self.events = []
-        self.addHandler(Limiter(self.events.append, seconds))
+        self.addHandler(RepeatLimiter(self.events.append, seconds))
 
     def end(self):
         self.handlers[0].flush()

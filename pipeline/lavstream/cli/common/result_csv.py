@@ -16,7 +16,7 @@ _FACTS = ("time", "grid", "id", "line", "status", "reason", "topology", "objecti
 _LISTS = ("bad", "dropped", "exposed", "missing", "unknown", "suspect_branches")
 
 
-class ResultTable:
+class ResultCsv:
     def __init__(self, buses: Sequence[str]) -> None:
         states = (f"{bus}.{part}" for bus in buses for part in ("vm_pu", "va_deg"))
         self._columns = (*_FACTS, *_LISTS, *states)

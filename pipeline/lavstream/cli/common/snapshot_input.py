@@ -42,7 +42,7 @@ MaxAge = Annotated[float | None, MAX_AGE]
 
 
 @dataclass(frozen=True)
-class History:
+class SnapshotFile:
     name: str
     grid: Grid
     time_zone: TimeZone

@@ -10,10 +10,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lavgrid.measurement.meter_set import NO_BRANCH
-from lavstream.monitor.api.element_tables import Tables
+from lavstream.monitor.api.element_tables import ElementTables
 from lavstream.monitor.api.paging import figure
-from lavstream.monitor.diagram.display_data import Site
-from lavstream.monitor.state.derived_values import Circuits, Picture
+from lavstream.monitor.diagram.display_data import DisplayData
+from lavstream.monitor.state.derived_values import Circuits, DerivedValues
 from lavstream.monitor.state.frames import Sample
 from lavstream.monitor.state.wording import sentence, some
 
@@ -48,7 +48,7 @@ _SERIES = {"meters": ("Reading", "Estimate"), "branches": ("From end",), "buses"
 
 
 @dataclass(frozen=True)
-class _Digest:
+class _SampleSeries:
     names: dict[str, tuple[str, ...]]
     series: dict[str, NDArray[np.float32]]
     """For each table, a row for each of its series."""
@@ -59,19 +59,23 @@ class Trends:
 
     def __init__(self, circuits: Circuits) -> None:
         self._circuits = circuits
-        self._digests: WeakKeyDictionary[Sample, _Digest] = WeakKeyDictionary()
+        self._series: WeakKeyDictionary[Sample, _SampleSeries] = WeakKeyDictionary()
 
-    def of(self, samples: Sequence[Sample], now: Picture, table: str, row: int) -> dict[str, Any]:
-        last, deadline = _digest(now), time.monotonic() + TREND_SECONDS
+    def of(
+        self, samples: Sequence[Sample], now: DerivedValues, table: str, row: int
+    ) -> dict[str, Any]:
+        last, deadline = _series_of(now), time.monotonic() + TREND_SECONDS
         points = [(now.sample.arrival, last)]
         for sample in reversed(samples):
             if sample.arrival >= now.sample.arrival:
                 continue
-            if (digest := self._digests.get(sample)) is None:
+            if (series := self._series.get(sample)) is None:
                 if time.monotonic() > deadline and len(points) > 1:
                     break
-                digest = self._digests[sample] = _digest(Picture(sample, now.site, self._circuits))
-            points.append((sample.arrival, digest))
+                series = self._series[sample] = _series_of(
+                    DerivedValues(sample, now.display, self._circuits)
+                )
+            points.append((sample.arrival, series))
         names = last.names.get(table)
         points = [(t, d) for t, d in reversed(points) if names and d.names.get(table) == names]
         return {
@@ -83,24 +87,26 @@ class Trends:
         }
 
 
-def _digest(picture: Picture) -> _Digest:
-    names, series = {"buses": picture.buses}, {"buses": [picture.vm_pu]}
-    if (flows := picture.flows) is not None:
+def _series_of(derived: DerivedValues) -> _SampleSeries:
+    names, series = {"buses": derived.buses}, {"buses": [derived.vm_pu]}
+    if (flows := derived.flows) is not None:
         names["branches"], series["branches"] = flows.branches, [flows.p_from_mw]
-    if picture.site is not None and (readings := picture.readings) is not None:
-        names["meters"] = picture.site.meters.ids
+    if derived.display is not None and (readings := derived.readings) is not None:
+        names["meters"] = derived.display.meters.ids
         series["meters"] = [readings.measured[:, 0], readings.estimated[:, 0]]
     with np.errstate(over="ignore"):
-        return _Digest(names, {table: np.array(rows, np.float32) for table, rows in series.items()})
+        return _SampleSeries(
+            names, {table: np.array(rows, np.float32) for table, rows in series.items()}
+        )
 
 
-def describe(tables: Tables, table_name: str, row: int) -> dict[str, Any]:
-    table, site = tables.named(table_name), tables.picture.site
+def describe(tables: ElementTables, table_name: str, row: int) -> dict[str, Any]:
+    table, display = tables.named(table_name), tables.derived.display
     unit = {"branches": "MW", "buses": "pu"}.get(table_name) or tables.unit(row)
     return {
         "table": table_name,
         "name": table.names[row],
-        "place": _place(site, table_name, row) if site else "",
+        "place": _place(display, table_name, row) if display else "",
         "unit": unit,
         "figures": [(column.label, column.text(row)) for column in table.columns],
         "marks": [(mark, _MEANINGS[mark]) for mark in table.marks_of(row)],
@@ -108,8 +114,8 @@ def describe(tables: Tables, table_name: str, row: int) -> dict[str, Any]:
     }
 
 
-def _place(site: Site, table: str, row: int) -> str:
-    network, limits = site.network, site.limits
+def _place(display: DisplayData, table: str, row: int) -> str:
+    network, limits = display.network, display.limits
     ids, branches = network.buses.ids, network.branches
     if table == "buses":
         base_kv, names = network.buses.base_kv[row], network.buses.names
@@ -119,23 +125,23 @@ def _place(site: Site, table: str, row: int) -> str:
         ends = f"From bus {ids[branches.from_bus[row]]} to bus {ids[branches.to_bus[row]]}"
         rating = limits.rating_mva[row]
         return f"{ends}, rated {figure(rating, 0)} MVA" if rating > 0 else f"{ends}, not rated"
-    meter, branch = site.meters[row], site.meters.branch[row]
+    meter, branch = display.meters[row], display.meters.branch[row]
     into = "" if branch == NO_BRANCH else f" into branch {network.branch_names[branch]}"
-    sigma = f"sigma\xa0{meter.sigma:g}\xa0{site.units[row]}" if meter.sigma else "exact"
+    sigma = f"sigma\xa0{meter.sigma:g}\xa0{display.units[row]}" if meter.sigma else "exact"
     return f"{_KINDS[meter.kind]}{into} at bus {meter.bus}, {sigma}"
 
 
-def _meter_notes(tables: Tables, row: int) -> Iterator[str]:
-    name, site, marks = tables.meter_ids[row], tables.picture.site, tables.meters.marks
+def _meter_notes(tables: ElementTables, row: int) -> Iterator[str]:
+    name, display, marks = tables.meter_ids[row], tables.derived.display, tables.meters.marks
     if (verdict := tables.verdicts.get(name)) is None:
         yield "The leverage report of this configuration is not at hand."
     elif verdict.reason:
         yield sentence(verdict.reason)
     if (factor := tables.flags.downweighted.get(name)) is not None:
         yield f"It counts with {factor:.2g} of its weight."
-    if site is not None and marks["bad"][row]:
-        branches, bus = site.network.branches, site.meters.bus
+    if display is not None and marks["bad"][row]:
+        branches, bus = display.network.branches, display.meters.bus
         near = (branches.from_bus == bus[row]) | (branches.to_bus == bus[row])
         nearby = marks["exposed"] & np.isin(bus, [branches.from_bus[near], branches.to_bus[near]])
-        if others := [other for other in site.meters.names(nearby) if other != name]:
+        if others := [other for other in display.meters.names(nearby) if other != name]:
             yield f"An error in an exposed meter nearby could be the cause: {some(others)}."

@@ -9,19 +9,19 @@ import numpy as np
 from lavgrid.numerics.arrays import Floats, Mask
 from lavgrid.results import Verdict
 from lavstream.messages import FlagsMessage
-from lavstream.monitor.api.paging import UNKNOWN, Column, Table, figure, index_of
+from lavstream.monitor.api.paging import UNKNOWN, Column, PagedTable, figure, index_of
 from lavstream.monitor.state.alarms import FULL_LOAD_PERCENT
-from lavstream.monitor.state.derived_values import Picture, Readings
-from lavstream.monitor.state.frames import Report
+from lavstream.monitor.state.derived_values import DerivedValues, MeterValues
+from lavstream.monitor.state.frames import JoinedReport
 
 _ACTIONS = {"downweight": "down-weight"}
 
 
 @dataclass(frozen=True, eq=False)
-class Tables:
-    picture: Picture
+class ElementTables:
+    derived: DerivedValues
     flags: FlagsMessage
-    report: Report | None
+    report: JoinedReport | None
 
     @cached_property
     def verdicts(self) -> dict[str, Verdict]:
@@ -30,17 +30,17 @@ class Tables:
     @cached_property
     def meter_ids(self) -> tuple[str, ...]:
         """Without the files, those that the messages name."""
-        if self.picture.site:
-            return self.picture.site.meters.ids
+        if self.derived.display:
+            return self.derived.display.meters.ids
         flags = self.flags
         flagged = (*flags.leverage, *flags.critical, *flags.exposed, *flags.missing)
         return tuple(dict.fromkeys([*self.verdicts, *(bad.id for bad in flags.bad), *flagged]))
 
     @cached_property
-    def readings(self) -> Readings:
+    def readings(self) -> MeterValues:
         """The flags have the figures of bad meters even where nothing else has."""
         count, index = len(self.meter_ids), index_of(self.meter_ids)
-        readings = self.picture.readings or Readings(
+        readings = self.derived.readings or MeterValues(
             np.full((count, 2), np.nan), np.full((count, 2), np.nan), np.full(count, np.nan)
         )
         for bad in self.flags.bad:
@@ -52,7 +52,7 @@ class Tables:
         return readings
 
     @cached_property
-    def meters(self) -> Table:
+    def meters(self) -> PagedTable:
         names, flags, readings = self.meter_ids, self.flags, self.readings
         verdicts = list(map(self.verdicts.get, names))
         margins = np.array([verdict and verdict.margin for verdict in verdicts], float)
@@ -83,26 +83,28 @@ class Tables:
             "dropped": flags.dropped,
             "leverage": flags.leverage,
         }
-        return Table("Meter", names, columns, {m: _among(names, ids) for m, ids in lists.items()})
+        return PagedTable(
+            "Meter", names, columns, {m: _among(names, ids) for m, ids in lists.items()}
+        )
 
     @cached_property
-    def branches(self) -> Table:
-        picture, flows = self.picture, self.picture.flows
+    def branches(self) -> PagedTable:
+        derived, flows = self.derived, self.derived.flows
         opened = self.report.open if self.report else ()
         if flows is not None:
             names = flows.branches
-        elif picture.site is not None:
-            names = picture.site.network.branch_names
+        elif derived.display is not None:
+            names = derived.display.network.branch_names
         else:
             names = tuple(dict.fromkeys([*self.flags.suspect_branches, *opened]))
         unknown = np.full(len(names), np.nan)
         loading = flows.loading_percent if flows else unknown
-        if picture.circuit is not None:
-            is_open = ~picture.circuit.topology.closed
+        if derived.circuit is not None:
+            is_open = ~derived.circuit.topology.closed
         else:
             is_open = _among(names, opened)
-            if picture.site is not None and picture.site.network.branch_names == names:
-                is_open |= ~picture.site.network.branches.in_service
+            if derived.display is not None and derived.display.network.branch_names == names:
+                is_open |= ~derived.display.network.branches.in_service
         columns = [
             Column.of("From, MW", flows.p_from_mw if flows else unknown, 1),
             Column.of("From, MVAr", flows.q_from_mvar if flows else unknown, 1),
@@ -112,31 +114,31 @@ class Tables:
         ]
         suspect = _among(names, self.flags.suspect_branches)
         marks = {"suspect": suspect, "overloaded": loading > FULL_LOAD_PERCENT, "open": is_open}
-        return Table("Branch", names, columns, marks)
+        return PagedTable("Branch", names, columns, marks)
 
     @cached_property
-    def buses(self) -> Table:
-        picture, flows = self.picture, self.picture.flows
-        names, unknown = picture.buses, np.full(len(picture.buses), np.nan)
+    def buses(self) -> PagedTable:
+        derived, flows = self.derived, self.derived.flows
+        names, unknown = derived.buses, np.full(len(derived.buses), np.nan)
         columns = [
-            Column.of("Voltage, pu", picture.vm_pu, 4),
-            Column.of("Angle, degrees", picture.va_deg, 2),
+            Column.of("Voltage, pu", derived.vm_pu, 4),
+            Column.of("Angle, degrees", derived.va_deg, 2),
             Column.of("Injection, MW", flows.p_injected_mw if flows else unknown, 1),
             Column.of("Injection, MVAr", flows.q_injected_mvar if flows else unknown, 1),
         ]
-        low, high = picture.out_of_limits
+        low, high = derived.out_of_limits
         hidden = _among(names, self.flags.unobservable_buses)
         dead = _among(names, self.flags.dead_buses)
         marks = {"unobservable": hidden, "low": low, "high": high, "dead": dead}
-        return Table("Bus", names, columns, marks)
+        return PagedTable("Bus", names, columns, marks)
 
-    def named(self, name: str) -> Table:
+    def named(self, name: str) -> PagedTable:
         return (
             self.branches if name == "branches" else self.buses if name == "buses" else self.meters
         )
 
     def unit(self, meter: int) -> str:
-        return self.picture.site.units[meter] if self.picture.site else ""
+        return self.derived.display.units[meter] if self.derived.display else ""
 
     def _values(self, label: str, values: Floats) -> Column:
         def text(row: int) -> str:

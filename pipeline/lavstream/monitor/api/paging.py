@@ -39,7 +39,7 @@ class Column:
 
 
 @dataclass(frozen=True, eq=False)
-class Table:
+class PagedTable:
     label: str
     """What a row is."""
     names: tuple[str, ...]
@@ -62,9 +62,9 @@ class Table:
         )
         if text := text.strip().casefold():
             wanted = wanted & np.array([text in name.casefold() for name in self.names], bool)
-        gravity = np.where(marks.any(axis=0), marks.argmax(axis=0), len(marks))
+        severity = np.where(marks.any(axis=0), marks.argmax(axis=0), len(marks))
         orders = {column.label: column.order for column in self.columns}
-        order = _name_order(self.names) if sort == self.label else orders.get(sort, gravity)
+        order = _name_order(self.names) if sort == self.label else orders.get(sort, severity)
         rows = np.flatnonzero(wanted)
         rows = rows[np.argsort(-order[rows] if descending else order[rows], kind="stable")]
         start = max(0, min(start, (len(rows) - 1) // PAGE_ROWS * PAGE_ROWS))

@@ -44,8 +44,8 @@ _TYPES = {
 class Page:
     """A browser asks for the state when it has drawn the last one, so nothing queues up for it."""
 
-    def __init__(self, overview: Overview, trouble: Callable[[], str | None]) -> None:
-        self._overview, self._trouble, self._views = overview, trouble, Views()
+    def __init__(self, overview: Overview, not_ready_reason: Callable[[], str | None]) -> None:
+        self._overview, self._not_ready_reason, self._views = overview, not_ready_reason, Views()
         self._thread = ThreadPoolExecutor(1, "page")
         self._turn, self._waiting, self._rested = asyncio.Lock(), 0, 0.0
 
@@ -66,19 +66,19 @@ class Page:
         asked = time.monotonic()
 
         def work() -> Callable[[], bytes]:
-            boards, now = self._overview.boards, self._overview.clock()
-            board = boards.get(query.grid) or next(iter(boards.values()), None)
-            grids = [each.glance(now, whole=False) for each in boards.values()]
-            chosen = board.glance(now) if board else None
-            return partial(self._views.state, query, chosen, grids, self._trouble(), asked)
+            states, now = self._overview.states, self._overview.clock()
+            grid_state = states.get(query.grid) or next(iter(states.values()), None)
+            grids = [each.summary(now, whole=False) for each in states.values()]
+            chosen = grid_state.summary(now) if grid_state else None
+            return partial(self._views.state, query, chosen, grids, self._not_ready_reason(), asked)
 
         return await self._answer(work)
 
     async def _diagram(self, request: web.Request) -> web.Response:
-        board = self._overview.boards.get(request.query.get("grid", ""))
-        if board is None or (site := board.glance(0.0, whole=False).site) is None:
+        grid_state = self._overview.states.get(request.query.get("grid", ""))
+        if grid_state is None or (display := grid_state.summary(0.0, whole=False).display) is None:
             raise web.HTTPNotFound(text="no such grid has a diagram\n", headers=HEADERS)
-        return await self._answer(lambda: partial(self._views.diagram, site))
+        return await self._answer(lambda: partial(self._views.diagram, display))
 
     async def _answer(self, prepare: Callable[[], Callable[[], bytes]]) -> web.Response:
         """In its turn, `prepare` runs on the loop, and what it gives runs in the thread."""

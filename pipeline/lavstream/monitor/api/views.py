@@ -14,13 +14,13 @@ from msgspec import Struct
 from lavgrid.numerics.arrays import Floats
 from lavstream.messages import encode
 from lavstream.monitor.api.detail import Trends, describe
-from lavstream.monitor.api.element_tables import Tables
-from lavstream.monitor.diagram.display_data import Site
+from lavstream.monitor.api.element_tables import ElementTables
+from lavstream.monitor.diagram.display_data import DisplayData
 from lavstream.monitor.diagram.layout import lay_out
-from lavstream.monitor.state.alarms import Finding, doubts, verdict, violations
-from lavstream.monitor.state.board import Glance
-from lavstream.monitor.state.derived_values import Circuits, Picture
-from lavstream.monitor.state.frames import Frame
+from lavstream.monitor.state.alarms import Alarm, estimate_alarms, headline, limit_alarms
+from lavstream.monitor.state.derived_values import Circuits, DerivedValues
+from lavstream.monitor.state.frames import ResultFrame
+from lavstream.monitor.state.grid_state import GridSummary
 from lavstream.monitor.state.wording import sentence
 
 TABLES = ("meters", "branches", "buses")
@@ -47,8 +47,8 @@ class Query(Struct, frozen=True):
 @dataclass(frozen=True)
 class _Shown:
     made: float
-    glance: Glance
-    tables: Tables | None
+    summary: GridSummary
+    tables: ElementTables | None
 
 
 class Views:
@@ -56,65 +56,71 @@ class Views:
         self._circuits = Circuits()
         self._trends = Trends(self._circuits)
         self._shown: dict[str, _Shown] = {}
-        self._diagrams: WeakKeyDictionary[Site, bytes] = WeakKeyDictionary()
+        self._diagrams: WeakKeyDictionary[DisplayData, bytes] = WeakKeyDictionary()
 
     def state(
         self,
         query: Query,
-        chosen: Glance | None,
-        grids: Sequence[Glance],
-        trouble: str | None,
+        chosen: GridSummary | None,
+        grids: Sequence[GridSummary],
+        not_ready_reason: str | None,
         asked: float,
     ) -> bytes:
         """`asked` is when the browser did, on the monotonic clock."""
         now = datetime.now(UTC)
-        verdicts = {each.grid: verdict(each, doubts(each, trouble, now)) for each in grids}
-        if chosen is None:
-            text = sentence(trouble or "no worker is publishing results")
-            return encode({"grids": [], "verdict": Finding("alarm", "No estimate yet", text)})
-        shown = self._show(chosen, asked)
-        glance, tables = shown.glance, shown.tables
-        found = doubts(glance, trouble, now)
-        verdicts[glance.grid] = verdict(glance, found)
-        state = {
-            "grids": [{"name": name, "verdict": verdicts[name]} for name in sorted(verdicts)],
-            "grid": glance.grid,
-            "verdict": verdicts[glance.grid],
-            "findings": [*found, *(violations(tables.picture) if tables else ())],
-            "notices": list(_notices(glance, tables)),
-            "stream": _stream(glance),
-            "events": glance.events,
-            "diagram": (site := tables.picture.site if tables else glance.site) and site.version,
+        headlines = {
+            each.grid: headline(each, estimate_alarms(each, not_ready_reason, now))
+            for each in grids
         }
-        return encode(state | (self._of_frame(query, glance, tables) if tables else {}))
+        if chosen is None:
+            text = sentence(not_ready_reason or "no worker is publishing results")
+            return encode({"grids": [], "verdict": Alarm("alarm", "No estimate yet", text)})
+        shown = self._show(chosen, asked)
+        summary, tables = shown.summary, shown.tables
+        found = estimate_alarms(summary, not_ready_reason, now)
+        headlines[summary.grid] = headline(summary, found)
+        state = {
+            "grids": [{"name": name, "verdict": headlines[name]} for name in sorted(headlines)],
+            "grid": summary.grid,
+            "verdict": headlines[summary.grid],
+            "findings": [*found, *(limit_alarms(tables.derived) if tables else ())],
+            "notices": list(_notices(summary, tables)),
+            "stream": _stream(summary),
+            "events": summary.events,
+            "diagram": (display := tables.derived.display if tables else summary.display)
+            and display.version,
+        }
+        return encode(state | (self._of_frame(query, summary, tables) if tables else {}))
 
-    def diagram(self, site: Site) -> bytes:
-        if site not in self._diagrams:
-            self._diagrams[site] = encode(_diagram(site))
-        return self._diagrams[site]
+    def diagram(self, display: DisplayData) -> bytes:
+        if display not in self._diagrams:
+            self._diagrams[display] = encode(_diagram(display))
+        return self._diagrams[display]
 
-    def _show(self, glance: Glance, asked: float) -> _Shown:
-        last, now = self._shown.pop(glance.grid, None), time.monotonic()
+    def _show(self, summary: GridSummary, asked: float) -> _Shown:
+        last, now = self._shown.pop(summary.grid, None), time.monotonic()
         if last is None or asked - last.made > SHARED_SECONDS:
-            tables, frame = last.tables if last else None, glance.frame
-            if frame is not None and (last is None or _basis(last.glance) != _basis(glance)):
-                picture = Picture(frame, glance.site, self._circuits)
-                tables = Tables(picture, frame.flags, glance.report)
-            last = _Shown(now, glance, tables)
-        self._shown[glance.grid] = last
+            tables, frame = last.tables if last else None, summary.frame
+            if frame is not None and (last is None or _basis(last.summary) != _basis(summary)):
+                derived = DerivedValues(frame, summary.display, self._circuits)
+                tables = ElementTables(derived, frame.flags, summary.report)
+            last = _Shown(now, summary, tables)
+        self._shown[summary.grid] = last
         if len(self._shown) > GRIDS_KEPT:
             del self._shown[next(iter(self._shown))]
         return last
 
-    def _of_frame(self, query: Query, glance: Glance, tables: Tables) -> dict[str, Any]:
-        picture, flows = tables.picture, tables.picture.flows
+    def _of_frame(
+        self, query: Query, summary: GridSummary, tables: ElementTables
+    ) -> dict[str, Any]:
+        derived, flows = tables.derived, tables.derived.flows
         table = tables.named(query.table)
         detail = None
         if query.chosen_table in TABLES:
-            kind, samples = query.chosen_table, [point.sample for point in glance.points]
+            kind, samples = query.chosen_table, [point.sample for point in summary.points]
             if (row := tables.named(kind).index.get(query.chosen)) is not None:
-                detail = describe(tables, kind, row) | self._trends.of(samples, picture, kind, row)
-        low, high = picture.vm_limits
+                detail = describe(tables, kind, row) | self._trends.of(samples, derived, kind, row)
+        low, high = derived.vm_limits
         return {
             "marks": {
                 mark: np.flatnonzero(has).tolist()
@@ -122,8 +128,8 @@ class Views:
                 for mark, has in tables.named(name).marks.items()
             },
             "counts": {name: len(tables.named(name).names) for name in TABLES},
-            "vm_pu": _rounded(picture.vm_pu, 4),
-            "profile": None if picture.site else _profile(picture.buses, low, high),
+            "vm_pu": _rounded(derived.vm_pu, 4),
+            "profile": None if derived.display else _profile(derived.buses, low, high),
             "p_mw": flows and _rounded(flows.p_from_mw, 1),
             "loading_percent": flows and _rounded(flows.loading_percent, 0),
             "table": table.page(query.text, query.mark, query.sort, query.descending, query.start),
@@ -131,8 +137,8 @@ class Views:
         }
 
 
-def _basis(glance: Glance) -> tuple[object, ...]:
-    return glance.frame, glance.report, glance.site
+def _basis(summary: GridSummary) -> tuple[object, ...]:
+    return summary.frame, summary.report, summary.display
 
 
 def _rounded(values: Floats, decimals: int) -> Any:
@@ -143,18 +149,18 @@ def _profile(buses: Sequence[str], low: Floats, high: Floats) -> dict[str, Any]:
     return {"buses": buses, "vm_min_pu": low.tolist(), "vm_max_pu": high.tolist()}
 
 
-def _notices(glance: Glance, tables: Tables | None) -> Iterator[str]:
-    if glance.site is None:
+def _notices(summary: GridSummary, tables: ElementTables | None) -> Iterator[str]:
+    if summary.display is None:
         yield "The monitor was not given this grid's files, so there is no diagram."
-    elif tables is not None and tables.picture.site is None:
+    elif tables is not None and tables.derived.display is None:
         yield "The estimate does not fit the network file, so there is no diagram."
-    elif tables is not None and tables.picture.readings is None:
+    elif tables is not None and tables.derived.readings is None:
         yield "This estimate's snapshot is not at hand, so readings and flows may be lacking."
 
 
-def _stream(glance: Glance) -> dict[str, Any]:
-    frame: Frame | None = glance.frame
-    points = glance.points
+def _stream(summary: GridSummary) -> dict[str, Any]:
+    frame: ResultFrame | None = summary.frame
+    points = summary.points
     rates = [
         (after.results - before.results) / (after.sample.arrival - before.sample.arrival)
         for before, after in pairwise(points)
@@ -163,24 +169,24 @@ def _stream(glance: Glance) -> dict[str, Any]:
     return {
         "status": frame and frame.estimate.status,
         "time": frame and frame.time,
-        "age": glance.age,
-        "stalled": glance.stalled,
+        "age": summary.age,
+        "stalled": summary.stalled,
         "analysis": frame and frame.flags.analysis,
-        "rate": {"now": 0.0 if glance.stalled else rate, "trend": rates},
+        "rate": {"now": 0.0 if summary.stalled else rate, "trend": rates},
         "latency": {"now": frame and frame.latency, "trend": [p.sample.latency for p in points]},
-        "lag": {"now": glance.lag, "trend": [point.lag for point in points]},
+        "lag": {"now": summary.lag, "trend": [point.lag for point in points]},
         "bad": {"now": frame and len(frame.flags.bad), "trend": [point.bad for point in points]},
     }
 
 
-def _diagram(site: Site) -> dict[str, Any]:
-    network, meters = site.network, site.meters
+def _diagram(display: DisplayData) -> dict[str, Any]:
+    network, meters = display.network, display.meters
     buses, branches = network.buses, network.branches
-    x, y = lay_out(network, site.coordinates).T
+    x, y = lay_out(network, display.coordinates).T
     steps = buses.base_kv[branches.from_bus] != buses.base_kv[branches.to_bus]
     return {
-        "version": site.version,
-        **_profile(buses.ids, site.limits.vm_min_pu, site.limits.vm_max_pu),
+        "version": display.version,
+        **_profile(buses.ids, display.limits.vm_min_pu, display.limits.vm_max_pu),
         "bus_names": buses.names,
         "base_kv": buses.base_kv.tolist(),
         "x": _rounded(x, 3),

@@ -17,7 +17,7 @@ from lavstream.monitor.diagram.coordinates import read_coordinates
 
 
 @dataclass(frozen=True, eq=False)
-class Site:
+class DisplayData:
     meters: Meters
     limits: Limits
     coordinates: Floats | None = None

@@ -25,15 +25,15 @@ LOOK_BACK = 8
 OUTAGES = (KafkaError, TimeoutError, ValueError)
 """The last is from SCRAM."""
 
-Take = Callable[[Any, float], None]
+OnRecord = Callable[[Any, float], None]
 """Takes a record, and the seconds for which it had lain on the broker when the reader came."""
 
 
-class Reader:
-    def __init__(self, cluster: Cluster, take: Take) -> None:
-        self._cluster, self._take = cluster, take
-        self._silence = f"waiting for the broker at {cluster.broker}"
-        self.trouble: str | None = self._silence
+class TopicConsumer:
+    def __init__(self, cluster: Cluster, on_record: OnRecord) -> None:
+        self._cluster, self._on_record = cluster, on_record
+        self._no_broker = f"waiting for the broker at {cluster.broker}"
+        self.not_ready_reason: str | None = self._no_broker
         self._ends: dict[TopicPartition, int] = {}
         """Where each partition ended when it was first seen."""
 
@@ -47,7 +47,7 @@ class Reader:
                         await self._assign(consumer)
                     await self._read(consumer, time.monotonic() + PROBE_SECONDS)
                 except OUTAGES as error:
-                    await self._endure(error)
+                    await self._wait_after(error)
         finally:
             await _close(consumer)
 
@@ -62,13 +62,13 @@ class Reader:
                 await _close(consumer)
                 if not isinstance(error, OUTAGES):
                     raise
-                await self._endure(error)
+                await self._wait_after(error)
 
-    async def _endure(self, error: Exception) -> None:
+    async def _wait_after(self, error: Exception) -> None:
         if isinstance(error, TopicAuthorizationFailedError):
-            self._tell(f"not allowed to read all the topics under {self._cluster.prefix}")
+            self._set_readiness(f"not allowed to read all the topics under {self._cluster.prefix}")
         else:
-            self._tell(self._silence + await why_absent(self._cluster))
+            self._set_readiness(self._no_broker + await why_absent(self._cluster))
         await asyncio.sleep(RETRY_SECONDS)
 
     async def _assign(self, consumer: Any) -> None:
@@ -89,7 +89,7 @@ class Reader:
                 consumer.seek(partition, offset)
             self._ends |= ends
         absent = [name for name in (topics.estimates, topics.flags) if not numbers[name]]
-        self._tell(f"waiting for the topics {', '.join(absent)}" if absent else None)
+        self._set_readiness(f"waiting for the topics {', '.join(absent)}" if absent else None)
 
     async def _read(self, consumer: Any, until: float) -> None:
         if not self._ends:
@@ -101,13 +101,15 @@ class Reader:
             for partition in sorted(batches, key=lambda each: names.index(each.topic)):
                 for record in batches[partition]:
                     old = record.offset < self._ends[partition] and (record.timestamp or 0) > 0
-                    self._take(record, max(0.0, time.time() - record.timestamp / 1e3) if old else 0)
+                    self._on_record(
+                        record, max(0.0, time.time() - record.timestamp / 1e3) if old else 0
+                    )
                 await asyncio.sleep(0)
 
-    def _tell(self, trouble: str | None) -> None:
-        if trouble != self.trouble:
-            log.info("%s", trouble or "ready")
-        self.trouble = trouble
+    def _set_readiness(self, not_ready_reason: str | None) -> None:
+        if not_ready_reason != self.not_ready_reason:
+            log.info("%s", not_ready_reason or "ready")
+        self.not_ready_reason = not_ready_reason
 
 
 async def _close(consumer: Any) -> None:

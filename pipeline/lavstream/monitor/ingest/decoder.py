@@ -15,12 +15,12 @@ from lavstream.messages import (
     SCHEMA,
     EstimateMessage,
     FlagsMessage,
-    KafkaSource,
     Message,
+    KafkaSource,
     RejectedMessage,
     ReportMessage,
 )
-from lavstream.monitor.diagram.display_data import Site
+from lavstream.monitor.diagram.display_data import DisplayData
 from lavstream.monitor.state.overview import Overview
 
 log = logging.getLogger(__name__)
@@ -63,7 +63,7 @@ class _Rejected(RejectedMessage, frozen=True, kw_only=True):
     source: KafkaSource
 
 
-class _Queue:
+class _PendingOffsets:
     """One grid's snapshots in one partition that have no result yet."""
 
     def __init__(self) -> None:
@@ -86,11 +86,13 @@ class _Queue:
         return len(self._offsets) + unseen
 
 
-class Sorter:
-    def __init__(self, topics: Topics, sites: Mapping[str, Site]) -> None:
-        self.overview = Overview(sites, sites.get, self._lag)
+class RecordDecoder:
+    def __init__(self, topics: Topics, displays: Mapping[str, DisplayData]) -> None:
+        self.overview = Overview(displays, displays.get, self._lag)
         self._topics = topics
-        self._queues: dict[str, dict[int, _Queue]] = defaultdict(lambda: defaultdict(_Queue))
+        self._queues: dict[str, dict[int, _PendingOffsets]] = defaultdict(
+            lambda: defaultdict(_PendingOffsets)
+        )
         self._kinds: dict[str, type[Message]] = {
             topics.estimates: _Estimate,
             topics.flags: _Flags,
@@ -102,12 +104,12 @@ class Sorter:
         text = "Records of the result topics that were no results, and were skipped."
         self._broken = Counter("lavstream_monitor_broken", text, registry=self.registry)
 
-    def take(self, record: Any, ago: float) -> None:
+    def on_record(self, record: Any, ago: float) -> None:
         if record.value is None:  # How a compacted topic is told to forget a key.
             return
         stamp = record.timestamp / 1e3 if (record.timestamp or 0) > 0 else None
         if record.topic == self._topics.snapshots:
-            self._take_snapshot(record, stamp)
+            self._on_snapshot(record, stamp)
             return
         try:
             message = msgspec.json.decode(record.value, type=self._kinds[record.topic])
@@ -121,16 +123,16 @@ class Sorter:
         source = message.source if isinstance(message, _Estimate | _Rejected) else None
         if source and (queue := self._queue(message.grid, source.partition)):
             queue.finish(source.offset)
-        self.overview.hear(message, stamp, ago)
+        self.overview.on_message(message, stamp, ago)
 
-    def _take_snapshot(self, record: Any, stamp: float | None) -> None:
+    def _on_snapshot(self, record: Any, stamp: float | None) -> None:
         if (queue := self._queue(peek_grid(record.value), record.partition)) is not None:
             queue.add(record.offset)
         source = KafkaSource(record.topic, record.partition, record.offset)
-        self.overview.expect(source, record.value, stamp)
+        self.overview.on_snapshot(source, record.value, stamp)
 
-    def _queue(self, grid: str | None, partition: int) -> _Queue | None:
-        known = grid is not None and grid in self.overview.boards
+    def _queue(self, grid: str | None, partition: int) -> _PendingOffsets | None:
+        known = grid is not None and grid in self.overview.states
         return (
             self._queues[grid or ""][partition]
             if known and 0 <= partition < MOST_PARTITIONS

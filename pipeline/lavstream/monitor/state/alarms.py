@@ -8,10 +8,10 @@ from itertools import islice
 import numpy as np
 
 from lavstream.messages import FlagsMessage
-from lavstream.monitor.state.board import Glance
-from lavstream.monitor.state.derived_values import Picture
+from lavstream.monitor.state.derived_values import DerivedValues
 from lavstream.monitor.state.events import RETURN_SECONDS
-from lavstream.monitor.state.frames import Frame
+from lavstream.monitor.state.frames import ResultFrame
+from lavstream.monitor.state.grid_state import GridSummary
 from lavstream.monitor.state.wording import LEVELS, Level, count, duration, sentence, some
 
 LINKS = 8
@@ -23,7 +23,7 @@ FULL_LOAD_PERCENT = 100.0
 
 
 @dataclass(frozen=True)
-class Finding:
+class Alarm:
     level: Level
     title: str
     text: str = ""
@@ -33,70 +33,79 @@ class Finding:
     more: int = 0
 
 
-def _about(level: Level, title: str, text: str, table: str, names: Collection[str]) -> Finding:
-    return Finding(
-        level, title, text, table, tuple(islice(names, LINKS)), max(0, len(names) - LINKS)
-    )
+def _about(level: Level, title: str, text: str, table: str, names: Collection[str]) -> Alarm:
+    return Alarm(level, title, text, table, tuple(islice(names, LINKS)), max(0, len(names) - LINKS))
 
 
-def doubts(glance: Glance, trouble: str | None, now: datetime) -> list[Finding]:
+def estimate_alarms(
+    summary: GridSummary, not_ready_reason: str | None, now: datetime
+) -> list[Alarm]:
     """What speaks against the estimate, the worst first."""
-    found = [*_of_stream(glance, trouble, now), *(_of_frame(glance.frame) if glance.frame else ())]
-    return sorted(found, key=lambda finding: -LEVELS.index(finding.level))
+    found = [
+        *_of_stream(summary, not_ready_reason, now),
+        *(_of_frame(summary.frame) if summary.frame else ()),
+    ]
+    return sorted(found, key=lambda alarm: -LEVELS.index(alarm.level))
 
 
-def verdict(glance: Glance, found: list[Finding]) -> Finding:
-    if glance.frame is None or (found and found[0].level != "normal"):
+def headline(summary: GridSummary, found: list[Alarm]) -> Alarm:
+    if summary.frame is None or (found and found[0].level != "normal"):
         return found[0]
-    flags = glance.frame.flags
+    flags = summary.frame.flags
     text = "All live buses are observed, and no reading is bad."
     if flags.exposed:
         text += f" {count(len(flags.exposed), 'meter')} could bias it unseen."
-    return Finding("normal", "Estimate is good", text)
+    return Alarm("normal", "Estimate is good", text)
 
 
-def violations(picture: Picture) -> Iterator[Finding]:
+def limit_alarms(derived: DerivedValues) -> Iterator[Alarm]:
     """What the estimate says against the grid."""
-    low, high = picture.vm_limits
-    excess = np.maximum(low - picture.vm_pu, picture.vm_pu - high)
-    for word, beyond in zip(("low", "high"), picture.out_of_limits, strict=True):
-        buses = [picture.buses[bus] for bus in sorted(np.flatnonzero(beyond), key=(-excess).item)]
+    low, high = derived.vm_limits
+    excess = np.maximum(low - derived.vm_pu, derived.vm_pu - high)
+    for word, beyond in zip(("low", "high"), derived.out_of_limits, strict=True):
+        buses = [derived.buses[bus] for bus in sorted(np.flatnonzero(beyond), key=(-excess).item)]
         if buses:
             title = f"Voltage {word} at {count(len(buses), 'bus', 'buses')}"
             yield _about("warning", title, "", "buses", buses)
-    if (flows := picture.flows) is not None:
+    if (flows := derived.flows) is not None:
         over = np.flatnonzero(flows.loading_percent > FULL_LOAD_PERCENT)
         if names := [flows.branches[b] for b in sorted(over, key=(-flows.loading_percent).item)]:
             title = f"{count(len(names), 'branch', 'branches')} overloaded"
             yield _about("warning", title, "", "branches", names)
 
 
-def _of_stream(glance: Glance, trouble: str | None, now: datetime) -> Iterator[Finding]:
-    waiting = f"The workers are {count(glance.lag, 'snapshot')} behind." if glance.lag else ""
-    cause = sentence(trouble) if trouble else waiting or "No usable snapshot is arriving."
-    if glance.frame is None or glance.age is None:
-        yield Finding("alarm", "No estimate yet", cause)
-    elif glance.stalled:
-        yield Finding("alarm", f"Stalled: no estimate for {duration(glance.age)}", cause)
+def _of_stream(
+    summary: GridSummary, not_ready_reason: str | None, now: datetime
+) -> Iterator[Alarm]:
+    waiting = f"The workers are {count(summary.lag, 'snapshot')} behind." if summary.lag else ""
+    cause = (
+        sentence(not_ready_reason)
+        if not_ready_reason
+        else waiting or "No usable snapshot is arriving."
+    )
+    if summary.frame is None or summary.age is None:
+        yield Alarm("alarm", "No estimate yet", cause)
+    elif summary.stalled:
+        yield Alarm("alarm", f"Stalled: no estimate for {duration(summary.age)}", cause)
     else:
-        behind = (now - glance.frame.time).total_seconds() - glance.age
-        if abs(behind) > max(BEHIND_SECONDS, glance.patience):
+        behind = (now - summary.frame.time).total_seconds() - summary.age
+        if abs(behind) > max(BEHIND_SECONDS, summary.stall_seconds):
             side = "old" if behind > 0 else "ahead of the clock"
             why = waiting or "This is a replay, or a clock is wrong."
-            yield Finding("warning", f"Not live: the data are {duration(abs(behind))} {side}", why)
-        if trouble:
-            yield Finding("warning", "Not ready", cause)
-    if glance.rejected_ago is not None and glance.rejected_ago < RETURN_SECONDS:
-        yield Finding("warning", "Input is being rejected", "The event list says why.")
+            yield Alarm("warning", f"Not live: the data are {duration(abs(behind))} {side}", why)
+        if not_ready_reason:
+            yield Alarm("warning", "Not ready", cause)
+    if summary.rejected_ago is not None and summary.rejected_ago < RETURN_SECONDS:
+        yield Alarm("warning", "Input is being rejected", "The event list says why.")
 
 
-def _of_frame(frame: Frame) -> Iterator[Finding]:
+def _of_frame(frame: ResultFrame) -> Iterator[Alarm]:
     flags, status = frame.flags, frame.estimate.status
     if status == "unobservable":
-        yield Finding("alarm", "No estimate: unobservable", "The readings determine no voltage.")
+        yield Alarm("alarm", "No estimate: unobservable", "The readings determine no voltage.")
     elif status == "not_converged":
         why = "No state fits the readings. Check the switching state and the meters' units."
-        yield Finding("alarm", "No estimate: not converged", why)
+        yield Alarm("alarm", "No estimate: not converged", why)
     elif names := flags.unobservable_buses:
         title = f"Partial estimate: {count(len(names), 'bus', 'buses')} unobservable"
         yield _about("warning", title, "Too few meters report there.", "buses", names)
@@ -109,7 +118,7 @@ def _of_frame(frame: Frame) -> Iterator[Finding]:
         yield _about("warning", title, _what_bad_data_mean(flags), "meters", names)
     if flags.analysis == "pending":
         why = "The configuration is new. Until it is analysed, the guard uses an interim plan."
-        yield Finding("warning", "Leverage analysis pending", why)
+        yield Alarm("warning", "Leverage analysis pending", why)
     if names := flags.dead_buses:
         yield _about("normal", f"{count(len(names), 'bus', 'buses')} dead", "", "buses", names)
     if names := flags.missing:

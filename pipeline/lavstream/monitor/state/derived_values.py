@@ -19,7 +19,7 @@ from lavgrid.measurement.snapshot import Snapshot
 from lavgrid.numerics.arrays import Floats, Mask, wrap
 from lavgrid.numerics.cache import Cache
 from lavstream.messages import EstimateMessage
-from lavstream.monitor.diagram.display_data import Site
+from lavstream.monitor.diagram.display_data import DisplayData
 from lavstream.monitor.state.frames import Sample
 
 LIMIT_TOLERANCE_PU = 0.002
@@ -30,16 +30,16 @@ CIRCUITS_KEPT = 4
 
 @dataclass(frozen=True, eq=False)
 class Circuit:
-    site: Site
+    display: DisplayData
     topology: Topology
 
     @cached_property
     def ac(self) -> AcModel:
-        return AcModel(self.topology, self.site.meters)
+        return AcModel(self.topology, self.display.meters)
 
     @cached_property
     def dc(self) -> DcModel:
-        return DcModel(self.topology, self.site.meters)
+        return DcModel(self.topology, self.display.meters)
 
 
 class Circuits:
@@ -48,16 +48,16 @@ class Circuits:
     def __init__(self) -> None:
         self._kept: Cache[Circuit] = Cache(CIRCUITS_KEPT)
 
-    def of(self, site: Site, switching: Switching) -> Circuit:
-        positions = resolve(site.network, switching)
+    def of(self, display: DisplayData, switching: Switching) -> Circuit:
+        positions = resolve(display.network, switching)
         return self._kept.fetch(
             f"{id(site)} {positions.fingerprint}",  # The entry keeps its site, and so the id.
-            lambda: Circuit(site, Topology(site.network, positions)),
+            lambda: Circuit(display, Topology(display.network, positions)),
         )
 
 
 @dataclass(frozen=True, eq=False)
-class Readings:
+class MeterValues:
     """By meter, in its own unit; NaN where unknown. Phasors have an angle in the second column."""
 
     measured: Floats
@@ -66,27 +66,27 @@ class Readings:
     """The residual. It has a sign, except for a phasor."""
 
 
-def _fits(site: Site, estimate: EstimateMessage) -> bool:
-    network, flows = site.network, estimate.flows
+def _fits(display: DisplayData, estimate: EstimateMessage) -> bool:
+    network, flows = display.network, estimate.flows
     same_branches = flows is UNSET or tuple(flows.branches) == network.branch_names
     return same_branches and tuple(estimate.buses) == network.buses.ids
 
 
-class Picture:
+class DerivedValues:
     """Each part is worked out when it is first asked for, and is None if it cannot be."""
 
-    def __init__(self, sample: Sample, site: Site | None, circuits: Circuits) -> None:
+    def __init__(self, sample: Sample, display: DisplayData | None, circuits: Circuits) -> None:
         self.sample, self._circuits = sample, circuits
         self.buses = tuple(sample.estimate.buses)
-        self.site = site if site and _fits(site, sample.estimate) else None
+        self.display = display if display and _fits(display, sample.estimate) else None
         """Files that do not fit the estimate are not used."""
         self.vm_pu = np.array(sample.estimate.vm_pu, float)
         self.va_deg = np.array(sample.estimate.va_deg, float)
 
     @cached_property
     def vm_limits(self) -> tuple[Floats, Floats]:
-        if self.site:
-            return self.site.limits.vm_min_pu, self.site.limits.vm_max_pu
+        if self.display:
+            return self.display.limits.vm_min_pu, self.display.limits.vm_max_pu
         low, high = (np.full(len(self.buses), usual) for usual in USUAL_VM_PU)
         return low, high
 
@@ -105,10 +105,10 @@ class Picture:
 
     @cached_property
     def circuit(self) -> Circuit | None:
-        if self.site is None or self.snapshot is None:
+        if self.display is None or self.snapshot is None:
             return None
         try:
-            return self._circuits.of(self.site, self.snapshot.switching)
+            return self._circuits.of(self.display, self.snapshot.switching)
         except InputError:
             return None
 
@@ -119,23 +119,25 @@ class Picture:
             return Flows(tuple(branches), *(np.array(column, float) for column in columns))
         if (circuit := self.circuit) is None:
             return None
-        return flows_in(circuit.topology, self.vm_pu, self.va_deg, circuit.site.limits.rating_mva)
+        return flows_in(
+            circuit.topology, self.vm_pu, self.va_deg, circuit.display.limits.rating_mva
+        )
 
     @cached_property
-    def readings(self) -> Readings | None:
+    def readings(self) -> MeterValues | None:
         if (circuit := self.circuit) is None or self.snapshot is None:
             return None
-        meters = circuit.site.meters
+        meters = circuit.display.meters
         try:
             measured, estimated = meters.rows(self.snapshot), self._predicted(circuit)
         except InputError:
             return None
         residual = measured - estimated
         signed = residual[meters.first_row]
-        signed = np.where(meters.kind == "va", wrap(signed), signed) * circuit.site.signs
+        signed = np.where(meters.kind == "va", wrap(signed), signed) * circuit.display.signs
         size = np.where(meters.is_phasor, meters.sizes(residual), signed)
         sigmas = size / np.where(meters.sigma > 0, meters.sigma, np.nan)
-        return Readings(
+        return MeterValues(
             self._in_units(circuit, measured), self._in_units(circuit, estimated), sigmas
         )
 
@@ -148,5 +150,5 @@ class Picture:
 
     @staticmethod
     def _in_units(circuit: Circuit, rows: Floats) -> Floats:
-        readings = circuit.site.meters.readings(rows).values()
+        readings = circuit.display.meters.readings(rows).values()
         return np.array([each if isinstance(each, tuple) else (each, np.nan) for each in readings])

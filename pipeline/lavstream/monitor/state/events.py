@@ -9,7 +9,7 @@ from itertools import islice
 
 from lavgrid.grid.switching import Switching
 from lavstream.messages import FlagsMessage
-from lavstream.monitor.state.frames import Frame
+from lavstream.monitor.state.frames import ResultFrame
 from lavstream.monitor.state.wording import LEVELS, Level, count, named, some
 
 MOST_EVENTS = 200
@@ -54,7 +54,7 @@ Condition = tuple[str, Level, str, Subject | None]
 """What is so in one frame: a key that stays while it lasts, and what to say of it."""
 
 
-class Journal:
+class EventList:
     def __init__(self) -> None:
         self._events: deque[Event] = deque(maxlen=MOST_EVENTS)
         self._numbers = numbers()
@@ -84,7 +84,9 @@ class Journal:
             event.times += 1
         event.text, event.seen = f"Input rejected: {reason[:200]}", now
 
-    def switched(self, frame: Frame, switching: Switching, name: Callable[[str], str]) -> None:
+    def switched(
+        self, frame: ResultFrame, switching: Switching, name: Callable[[str], str]
+    ) -> None:
         """Tell what differs from the state before. `name` gives a branch its one spelling."""
         before, self._switching = self._switching, switching
         if before is None or before == switching:
@@ -111,7 +113,7 @@ class Journal:
             subject = next((("branches", branch) for branch in (*opened, *closed, *taps)), None)
             self._unanalysed = self.note(frame.time, "normal", text, subject)
 
-    def follow(self, frame: Frame) -> None:
+    def follow(self, frame: ResultFrame) -> None:
         """Take the next frame. The work grows with its faults, and not with the grid."""
         self._follow_analysis(frame)
         present = set()
@@ -131,7 +133,7 @@ class Journal:
             if _is_over(event, frame):
                 del self._episodes[key]
 
-    def _follow_analysis(self, frame: Frame) -> None:
+    def _follow_analysis(self, frame: ResultFrame) -> None:
         if frame.flags.analysis != "current":
             return
         before, self._analysed = self._analysed, frame.flags
@@ -143,7 +145,7 @@ class Journal:
             if critical := sorted({*frame.flags.critical} - {*before.critical}):
                 event.text += f"; {some(critical)} now critical"
 
-    def _bad_meters(self, frame: Frame) -> Iterator[Condition]:
+    def _bad_meters(self, frame: ResultFrame) -> Iterator[Condition]:
         before = self._streaks
         self._streaks = {
             bad.id: before.get(bad.id) or _Streak(frame.time, frame.arrival)
@@ -171,15 +173,15 @@ def _urgency(event: Event) -> tuple[int, int]:
     return LEVELS.index(event.level) if goes_on else -1, event.number
 
 
-def _lasts(streak: _Streak, frame: Frame) -> bool:
+def _lasts(streak: _Streak, frame: ResultFrame) -> bool:
     return streak.frames >= LASTING_FRAMES or frame.arrival - streak.arrival >= LASTING_SECONDS
 
 
-def _is_over(event: Event, frame: Frame) -> bool:
+def _is_over(event: Event, frame: ResultFrame) -> bool:
     return event.until is not None and frame.arrival - event.seen > RETURN_SECONDS
 
 
-def _conditions(frame: Frame) -> Iterator[Condition]:
+def _conditions(frame: ResultFrame) -> Iterator[Condition]:
     flags, status = frame.flags, frame.estimate.status
     if status in ("unobservable", "not_converged"):
         yield status, "alarm", f"No estimate: {status.replace('_', ' ')}", None

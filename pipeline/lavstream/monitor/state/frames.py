@@ -20,8 +20,8 @@ SAMPLE_BYTES = 32 << 20
 BUS_BYTES, BRANCH_BYTES = 200, 220
 """What an estimate holds of each, as Python objects."""
 
-LEAST_PATIENCE_SECONDS = 3.0
-FIRST_PATIENCE_SECONDS = 10.0
+LEAST_STALL_SECONDS = 3.0
+FIRST_STALL_SECONDS = 10.0
 MISSED_FRAMES = 2.5
 """A feed has stalled when it is silent for this many of its usual intervals."""
 
@@ -47,14 +47,14 @@ class Sample:
 
 
 @dataclass(frozen=True, eq=False)
-class Frame(Sample):
+class ResultFrame(Sample):
     flags: FlagsMessage
     switching: Switching | None = None
     """The snapshot's, where it is known without decoding the payload."""
 
 
 @dataclass(frozen=True, eq=False)
-class Point:
+class TrendPoint:
     """The stream at one moment."""
 
     sample: Sample
@@ -64,19 +64,19 @@ class Point:
     bad: int
 
 
-class History:
+class TrendBuffer:
     def __init__(self) -> None:
-        self.points: deque[Point] = deque()
-        self.patience = FIRST_PATIENCE_SECONDS
+        self.points: deque[TrendPoint] = deque()
+        self.stall_seconds = FIRST_STALL_SECONDS
         """How long a silence may last before it is a stall."""
         self._bytes = 0
 
-    def is_due(self, frame: Frame) -> bool:
+    def is_due(self, frame: ResultFrame) -> bool:
         return not self.points or frame.arrival - self.points[-1].sample.arrival >= SAMPLE_SECONDS
 
-    def add(self, frame: Frame, results: int, lag: int) -> None:
+    def add(self, frame: ResultFrame, results: int, lag: int) -> None:
         sample = Sample(frame.estimate, frame.payload, frame.time, frame.arrival, frame.latency)
-        self.points.append(Point(sample, results, lag, len(frame.flags.bad)))
+        self.points.append(TrendPoint(sample, results, lag, len(frame.flags.bad)))
         self._bytes += _size(sample)
         while len(self.points) > MOST_SAMPLES or (
             self._bytes > SAMPLE_BYTES and len(self.points) > 2
@@ -85,7 +85,7 @@ class History:
         # Between samples and not frames, so that a feed which comes in bursts is not stalled.
         gaps = [b.sample.arrival - a.sample.arrival for a, b in pairwise(list(self.points)[-10:])]
         if gaps:
-            self.patience = max(LEAST_PATIENCE_SECONDS, MISSED_FRAMES * median_low(gaps))
+            self.stall_seconds = max(LEAST_STALL_SECONDS, MISSED_FRAMES * median_low(gaps))
 
 
 def _size(sample: Sample) -> int:
@@ -95,7 +95,7 @@ def _size(sample: Sample) -> int:
 
 
 @dataclass(frozen=True, eq=False)
-class Report:
+class JoinedReport:
     open: tuple[str, ...]
     rows: tuple[Verdict, ...]
 
@@ -104,14 +104,14 @@ class Report:
         return {row.id: row for row in self.rows}
 
 
-class Reports:
+class ReportJoiner:
     """Joins the parts of one grid's leverage reports, and keeps those that are in use."""
 
     def __init__(self) -> None:
-        self._whole: Cache[Report] | None = None
+        self._whole: Cache[JoinedReport] | None = None
         self._unfinished: dict[str, dict[int, ReportMessage]] = {}
 
-    def get(self, topology: str) -> Report | None:
+    def get(self, topology: str) -> JoinedReport | None:
         return self._whole.get(topology) if self._whole is not None else None
 
     def add(self, part: ReportMessage) -> None:
@@ -129,4 +129,4 @@ class Reports:
         if self._whole is None:
             fewest, most = REPORTS_KEPT
             self._whole = Cache(min(most, max(fewest, REPORT_ROWS // max(1, len(rows)))))
-        self._whole.put(part.topology, Report(tuple(part.open), rows))
+        self._whole.put(part.topology, JoinedReport(tuple(part.open), rows))

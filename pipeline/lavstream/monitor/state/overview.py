@@ -13,14 +13,14 @@ from lavgrid.grid.switching import Switching
 from lavstream.messages import (
     EstimateMessage,
     FlagsMessage,
-    KafkaSource,
     Message,
+    KafkaSource,
     RejectedMessage,
     ReportMessage,
 )
-from lavstream.monitor.diagram.display_data import Site
-from lavstream.monitor.state.board import Board
-from lavstream.monitor.state.frames import Frame
+from lavstream.monitor.diagram.display_data import DisplayData
+from lavstream.monitor.state.frames import ResultFrame
+from lavstream.monitor.state.grid_state import GridState
 
 log = logging.getLogger(__name__)
 
@@ -37,7 +37,7 @@ WAITING_RESULTS = 512
 
 
 @dataclass(frozen=True)
-class _Snapshot:
+class _WaitingSnapshot:
     payload: bytes
     sent: float | None
     switching: Switching | None
@@ -49,18 +49,18 @@ class Overview:
     def __init__(
         self,
         grids: Iterable[str] = (),
-        site: Callable[[str], Site | None] = lambda _: None,
+        display: Callable[[str], DisplayData | None] = lambda _: None,
         lag: Callable[[str], int] = lambda _: 0,
         clock: Callable[[], float] = time.monotonic,
     ) -> None:
-        self._site, self._lag, self.clock = site, lag, clock
-        self.boards = {grid: self._new_board(grid) for grid in grids}
-        self._most_grids = len(self.boards) + MOST_UNKNOWN_GRIDS
-        self._snapshots: OrderedDict[KafkaSource, _Snapshot] = OrderedDict()
+        self._display, self._lag, self.clock = display, lag, clock
+        self.states = {grid: self._new_state(grid) for grid in grids}
+        self._most_grids = len(self.states) + MOST_UNKNOWN_GRIDS
+        self._snapshots: OrderedDict[KafkaSource, _WaitingSnapshot] = OrderedDict()
         self._bytes = 0
-        self._halves: OrderedDict[object, EstimateMessage | FlagsMessage] = OrderedDict()
+        self._unpaired: OrderedDict[object, EstimateMessage | FlagsMessage] = OrderedDict()
 
-    def expect(
+    def on_snapshot(
         self,
         source: KafkaSource,
         payload: bytes,
@@ -68,67 +68,73 @@ class Overview:
         switching: Switching | None = None,
     ) -> None:
         """Keep a snapshot until its results come. `sent` is its Kafka timestamp, in seconds."""
-        for board in self.boards.values():
-            board.add_late_snapshot(source, payload)
+        for grid_state in self.states.values():
+            grid_state.add_late_snapshot(source, payload)
         self._take(source)
-        self._snapshots[source] = _Snapshot(payload, sent, switching)
+        self._snapshots[source] = _WaitingSnapshot(payload, sent, switching)
         self._bytes += len(payload)
         while self._bytes > WAITING_BYTES or len(self._snapshots) > WAITING_SNAPSHOTS:
             self._take(next(iter(self._snapshots)))
 
-    def hear(self, message: Message, published: float | None = None, ago: float = 0.0) -> None:
+    def on_message(
+        self, message: Message, published: float | None = None, ago: float = 0.0
+    ) -> None:
         """Take a result that was `published` at this time of day, and came `ago` seconds ago."""
         try:
-            self._hear(message, published or time.time(), ago)
+            self._on_message(message, published or time.time(), ago)
         except Exception:
             # A fault of the page must not cost a worker its snapshot, or a monitor its life.
             log.exception("the page could not take a result")
 
-    def _hear(self, message: Message, published: float, ago: float) -> None:
+    def _on_message(self, message: Message, published: float, ago: float) -> None:
         now = self.clock() - ago
         if isinstance(message, RejectedMessage):
             self._take(message.source)
-            boards = self.boards.values() if message.grid is None else self._boards(message.grid)
-            for board in boards:
-                board.add_rejection(message.reason, now, ago)
+            states = self.states.values() if message.grid is None else self._states_of(message.grid)
+            for grid_state in states:
+                grid_state.add_rejection(message.reason, now, ago)
             return
-        for board in self._boards(message.grid):
+        for grid_state in self._states_of(message.grid):
             if isinstance(message, ReportMessage):
-                board.add_report(message)
+                grid_state.add_report(message)
             elif frame := self._join(message, published, now):
-                board.add_frame(frame)
+                grid_state.add_frame(frame)
 
-    def _boards(self, grid: str) -> list[Board]:
+    def _states_of(self, grid: str) -> list[GridState]:
         """The grid's board, if there is room for it."""
-        room = len(self.boards) < self._most_grids and len(grid) <= LONGEST_NAME
-        if grid not in self.boards and room:
-            self.boards[grid] = self._new_board(grid)
-        return [self.boards[grid]] if grid in self.boards else []
+        room = len(self.states) < self._most_grids and len(grid) <= LONGEST_NAME
+        if grid not in self.states and room:
+            self.states[grid] = self._new_state(grid)
+        return [self.states[grid]] if grid in self.states else []
 
-    def _new_board(self, grid: str) -> Board:
-        return Board(grid, partial(self._site, grid), partial(self._lag, grid))
+    def _new_state(self, grid: str) -> GridState:
+        return GridState(grid, partial(self._display, grid), partial(self._lag, grid))
 
     def _join(
-        self, half: EstimateMessage | FlagsMessage, published: float, now: float
-    ) -> Frame | None:
-        key = half.grid, half.source, half.time, half.topology
-        other = self._halves.pop(key, None)
-        estimate, flags = (half, other) if isinstance(half, EstimateMessage) else (other, half)
+        self, message: EstimateMessage | FlagsMessage, published: float, now: float
+    ) -> ResultFrame | None:
+        key = message.grid, message.source, message.time, message.topology
+        other = self._unpaired.pop(key, None)
+        estimate, flags = (
+            (message, other) if isinstance(message, EstimateMessage) else (other, message)
+        )
         if not isinstance(estimate, EstimateMessage) or not isinstance(flags, FlagsMessage):
-            self._halves[key] = half
-            if len(self._halves) > WAITING_RESULTS:
-                self._halves.popitem(last=False)
+            self._unpaired[key] = message
+            if len(self._unpaired) > WAITING_RESULTS:
+                self._unpaired.popitem(last=False)
             return None
         try:
             when = read_time(estimate.time)
         except InputError:
             return None
         if (snapshot := self._take(estimate.source)) is None:
-            return Frame(estimate, None, when, now, None, flags)
+            return ResultFrame(estimate, None, when, now, None, flags)
         latency = max(0.0, published - snapshot.sent) if snapshot.sent else None  # Clocks differ.
-        return Frame(estimate, snapshot.payload, when, now, latency, flags, snapshot.switching)
+        return ResultFrame(
+            estimate, snapshot.payload, when, now, latency, flags, snapshot.switching
+        )
 
-    def _take(self, source: object) -> _Snapshot | None:
+    def _take(self, source: object) -> _WaitingSnapshot | None:
         snapshot = self._snapshots.pop(source, None) if isinstance(source, KafkaSource) else None
         self._bytes -= len(snapshot.payload) if snapshot else 0
         return snapshot

@@ -10,8 +10,8 @@ from dataclasses import dataclass, field
 
 from lavgrid import Configuration, Flags, Result, Switching
 from lavgrid.numerics.cache import Cache
-from lavstream.messages import KafkaSource
-from lavstream.worker.analysis.backlog import Backlog, Request
+from lavstream.messages import Origin
+from lavstream.worker.analysis.backlog import AnalysisRequest, Backlog
 
 STEADY_SNAPSHOTS = 5
 """If 1% of 10,000 meters drop out at random, one is out this long once in a million snapshots."""
@@ -34,7 +34,7 @@ def switching_key(switching: Switching) -> str:
     return repr([sorted(each) for each in lists])
 
 
-class Allowance:
+class TokenBucket:
     """A token bucket that refused requests drain too, so that lasting churn gets nothing."""
 
     def __init__(self, clock: Callable[[], float]) -> None:
@@ -57,13 +57,13 @@ class Allowance:
 
 
 @dataclass
-class _Watch:
+class _SteadyDetector:
     """The latest snapshots of one switching state."""
 
     missing: deque[tuple[str, ...]] = field(default_factory=lambda: deque(maxlen=STEADY_SNAPSHOTS))
     steady: Configuration | None = None
 
-    def see(self, configuration: Configuration) -> bool:
+    def on_result(self, configuration: Configuration) -> bool:
         """Whether this changes the steady configuration, which lacks the meters that stay out."""
         self.missing.append(configuration.missing)
         if len(self.missing) < STEADY_SNAPSHOTS:
@@ -76,20 +76,20 @@ class _Watch:
         return True
 
 
-class Triage:
+class AdmissionPolicy:
     """Sees every result of a grid, and fills its backlog."""
 
     def __init__(self, backlog: Backlog, clock: Callable[[], float] = time.monotonic) -> None:
-        self._backlog, self._allowance = backlog, Allowance(clock)
-        self._revisions = Allowance(clock)
+        self._backlog, self._transient_tokens = backlog, TokenBucket(clock)
+        self._revision_tokens = TokenBucket(clock)
         """For steady configurations that no snapshot had, after a switching state's first."""
-        self._watches: Cache[_Watch] = Cache(SWITCHINGS_WATCHED)
+        self._detectors: Cache[_SteadyDetector] = Cache(SWITCHINGS_WATCHED)
         self._last: Result | None = None
         self._before: Flags | Configuration | None = None
         self.steady: Configuration | None = None
         """The steady configuration in force."""
 
-    def see(self, result: Result, source: KafkaSource, wanted: bool) -> None:
+    def on_result(self, result: Result, source: Origin, wanted: bool) -> None:
         """`wanted` says that its configuration lacks a plan or a report, and nobody is at it."""
         configuration, topology = result.configuration, result.flags.topology
         if (last := self._last) and last.flags.topology != topology:
@@ -97,23 +97,27 @@ class Triage:
         self._last = result
 
         key = switching_key(configuration.switching)
-        watch = self._watches.fetch(key, _Watch)
-        first = watch.steady is None
-        changed = watch.see(configuration)
-        is_steady = watch.steady is not None and watch.steady.missing == configuration.missing
+        detector = self._detectors.fetch(key, _SteadyDetector)
+        first = detector.steady is None
+        changed = detector.on_result(configuration)
+        is_steady = detector.steady is not None and detector.steady.missing == configuration.missing
         if is_steady and (changed or wanted):
-            self._backlog.add(Request(topology, configuration, source, self._before, steady=True))
+            self._backlog.add(
+                AnalysisRequest(topology, configuration, source, self._before, steady=True)
+            )
         elif wanted and (
             result.flags.analysis == "current"
             or topology in self._backlog
-            or self._allowance.grants(topology)
+            or self._transient_tokens.grants(topology)
         ):
-            self._backlog.add(Request(topology, configuration, source, self._before))
+            self._backlog.add(AnalysisRequest(topology, configuration, source, self._before))
         if (
             changed
-            and watch.steady
+            and detector.steady
             and not is_steady
-            and (first or self._revisions.grants(topology))
+            and (first or self._revision_tokens.grants(topology))
         ):
-            self._backlog.put(key, Request("", watch.steady, source, self.steady, steady=True))
-        self.steady = watch.steady or self.steady
+            self._backlog.put(
+                key, AnalysisRequest("", detector.steady, source, self.steady, steady=True)
+            )
+        self.steady = detector.steady or self.steady

@@ -4,18 +4,18 @@ from collections.abc import Hashable
 from dataclasses import dataclass
 
 from lavgrid.results import Configuration, Flags
-from lavstream.messages import KafkaSource
+from lavstream.messages import Origin
 
 CAPACITY = 64
 """Meters that drop out at random can bring a new configuration with every snapshot."""
 
 
 @dataclass
-class Request:
+class AnalysisRequest:
     topology: str
     """Empty for a steady configuration that no snapshot had exactly."""
     configuration: Configuration
-    source: KafkaSource
+    source: Origin
     """The first snapshot that asked."""
     before: Flags | Configuration | None = None
     """What the report is compared with: flags that were current, or else their configuration."""
@@ -28,7 +28,9 @@ class Backlog:
 
     def __init__(self, capacity: int = CAPACITY) -> None:
         self._capacity = capacity
-        self._waiting: dict[Hashable, Request] = {}  # From the least to the most recently used.
+        self._waiting: dict[
+            Hashable, AnalysisRequest
+        ] = {}  # From the least to the most recently used.
 
     def __len__(self) -> int:
         return len(self._waiting)
@@ -36,13 +38,13 @@ class Backlog:
     def __contains__(self, topology: str) -> bool:
         return topology in self._waiting
 
-    def add(self, request: Request) -> None:
+    def add(self, request: AnalysisRequest) -> None:
         if earlier := self._waiting.get(request.topology):
             earlier.uses += request.uses
             earlier.steady |= request.steady
         self.put(request.topology, earlier or request)
 
-    def put(self, key: Hashable, request: Request) -> None:
+    def put(self, key: Hashable, request: AnalysisRequest) -> None:
         """Take the place of whatever waits under this key."""
         self._waiting.pop(key, None)
         if len(self) == self._capacity:
@@ -50,7 +52,7 @@ class Backlog:
             del self._waiting[min(self._waiting, key=self._urgency)]
         self._waiting[key] = request
 
-    def take(self) -> Request:
+    def take(self) -> AnalysisRequest:
         return self._waiting.pop(max(reversed(self._waiting), key=self._urgency))
 
     def _urgency(self, key: Hashable) -> tuple[bool, int]:

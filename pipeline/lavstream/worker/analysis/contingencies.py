@@ -8,11 +8,11 @@ from lavgrid import Configuration, Network
 from lavgrid.contingencies import closed_branches, with_outage
 from lavgrid.numerics.cache import Cache
 from lavstream.worker.analysis.admission import switching_key
-from lavstream.worker.analysis.memory_cache import Shelf
+from lavstream.worker.analysis.memory_cache import ReportCache
 
 log = logging.getLogger(__name__)
 
-SHELF_BYTES = 256 << 20
+CACHE_BYTES = 256 << 20
 
 ROUNDS_KEPT = 8
 """A chattering breaker goes back and forth between rounds, and starts neither of them again."""
@@ -25,10 +25,10 @@ class _Round:
     size: int = 0
 
 
-class Outages:
-    def __init__(self, network: Network, limit: int = SHELF_BYTES) -> None:
+class OutageQueue:
+    def __init__(self, network: Network, limit: int = CACHE_BYTES) -> None:
         self._network, self._limit = network, limit
-        self.shelf = Shelf(limit)
+        self.reports = ReportCache(limit)
         self._rounds: Cache[_Round] = Cache(ROUNDS_KEPT)
         self.follow(Configuration())
 

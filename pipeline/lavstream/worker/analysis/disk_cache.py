@@ -35,7 +35,7 @@ class DiskCache:
 
     def __init__(self, folder: Path, model: str, limit: int = FOLDER_BYTES) -> None:
         self._folder, self._model, self._limit = folder, model, limit
-        self._told: set[tuple[str, int | None]] = set()
+        self._logged: set[tuple[str, int | None]] = set()
 
     def get(self, topology: str) -> LeverageReport | None:
         path = self._path(topology)
@@ -94,8 +94,8 @@ class DiskCache:
                 path.unlink(missing_ok=True)
 
     def _warn_once(self, verb: str, error: OSError) -> None:
-        if (verb, error.errno) not in self._told:
-            self._told.add((verb, error.errno))
+        if (verb, error.errno) not in self._logged:
+            self._logged.add((verb, error.errno))
             log.warning("cannot %s the cache in %s: %s", verb, self._folder, error.strerror)
 
 

@@ -10,7 +10,7 @@ from lavgrid import LeverageReport
 from lavstream.messages import encode
 
 
-class Shelf:
+class ReportCache:
     """Holds up to `limit` bytes, and lets the least recently used go. Threads may share it."""
 
     def __init__(self, limit: int) -> None:

@@ -27,7 +27,7 @@ class AnalysisFailed(Exception):
     """The analysis raised, or its process died."""
 
 
-class Analyst:
+class AnalysisProcess:
     """The process runs within `async with`, and is started again if it is found dead."""
 
     _process: Process

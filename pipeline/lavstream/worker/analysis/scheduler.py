@@ -8,16 +8,16 @@ from pathlib import Path
 from lavgrid import Configuration, LeverageReport, Result, Snapshot
 from lavgrid.leverage.changes import Changes, changes
 from lavgrid.numerics.cache import Cache
-from lavstream.messages import KafkaSource, rejected_message, report_parts
-from lavstream.worker.analysis.admission import Triage
-from lavstream.worker.analysis.backlog import Backlog, Request
-from lavstream.worker.analysis.contingencies import Outages
+from lavstream.messages import Origin, rejected_message, report_parts
+from lavstream.worker.analysis.admission import AdmissionPolicy
+from lavstream.worker.analysis.backlog import AnalysisRequest, Backlog
+from lavstream.worker.analysis.contingencies import OutageQueue
 from lavstream.worker.analysis.disk_cache import DiskCache
-from lavstream.worker.analysis.memory_cache import Shelf
-from lavstream.worker.analysis.process import AnalysisFailed, Analyst
-from lavstream.worker.loaded_grid import Grid
+from lavstream.worker.analysis.memory_cache import ReportCache
+from lavstream.worker.analysis.process import AnalysisFailed, AnalysisProcess
+from lavstream.worker.loaded_grid import LoadedGrid
 from lavstream.worker.metrics import Metrics
-from lavstream.worker.transport.kafka_sink import Outbox, Undeliverable
+from lavstream.worker.transport.kafka_sink import KafkaSink, Undeliverable
 
 log = logging.getLogger(__name__)
 
@@ -27,33 +27,33 @@ ATTEMPTS = 3
 REMEMBERED_FAILURES = 256
 REMEMBERED_REPORTS = 4096
 
-USUAL_BYTES = 32 << 20
+STEADY_BYTES = 32 << 20
 """For the reports of steady configurations, which no number of passing ones can push out."""
 
 
-class Analyses:
-    def __init__(self, grid: Grid, outbox: Outbox, metrics: Metrics) -> None:
-        self.grid, self._outbox, self._metrics = grid, outbox, metrics
+class AnalysisScheduler:
+    def __init__(self, grid: LoadedGrid, sink: KafkaSink, metrics: Metrics) -> None:
+        self.grid, self._sink, self._metrics = grid, sink, metrics
         folder, ahead = grid.settings.cache_dir, grid.settings.contingencies
-        self._usual = Shelf(USUAL_BYTES)
-        self._outages = Outages(grid.estimator.network) if ahead else None
+        self._steady_reports = ReportCache(STEADY_BYTES)
+        self._outages = OutageQueue(grid.estimator.network) if ahead else None
         self._disk = DiskCache(Path(folder), grid.digest) if folder else None
         self._backlog = Backlog()
-        self._triage = Triage(self._backlog)
+        self._admission = AdmissionPolicy(self._backlog)
         self._reported: Cache[bool] = Cache(REMEMBERED_REPORTS)
         self._given_up: deque[str] = deque(maxlen=REMEMBERED_FAILURES)
-        self._in_hand: str | None = None
-        self._outage_in_hand = False
+        self._analysing: str | None = None
+        self._analysing_outage = False
         self._wanted = asyncio.Event()
         self.idle = asyncio.Event()
         """Set while no report is due."""
         self.idle.set()
 
     def due(self) -> int:
-        return len(self._backlog) + (self._in_hand is not None)
+        return len(self._backlog) + (self._analysing is not None)
 
     def outages_due(self) -> int:
-        return len(self._outages or ()) + self._outage_in_hand
+        return len(self._outages or ()) + self._analysing_outage
 
     def estimate(self, snapshot: Snapshot) -> Result:
         """With the plan if one is kept anywhere, and else with an interim one. For a thread."""
@@ -64,13 +64,13 @@ class Analyses:
             return estimator.estimate(snapshot, wait=False)
         return result
 
-    def see(self, result: Result, source: KafkaSource) -> None:
+    def on_result(self, result: Result, source: Origin) -> None:
         """Note a snapshot's configuration, and queue what is due for it."""
-        topology, was_steady = result.flags.topology, self._triage.steady
+        topology, was_steady = result.flags.topology, self._admission.steady
         lacking = result.flags.analysis == "pending" or not self._reported.get(topology)
-        wanted = lacking and topology != self._in_hand and topology not in self._given_up
-        self._triage.see(result, source, wanted)
-        steady = self._triage.steady
+        wanted = lacking and topology != self._analysing and topology not in self._given_up
+        self._admission.on_result(result, source, wanted)
+        steady = self._admission.steady
         if self._outages is not None and steady is not None and steady is not was_steady:
             self._outages.follow(steady)
         if self._backlog:
@@ -80,62 +80,62 @@ class Analyses:
 
     async def run(self) -> None:
         """Work off the backlog, and the outages whenever it is empty, until cancelled."""
-        async with Analyst(self.grid.recipe) as analyst:
+        async with AnalysisProcess(self.grid.recipe) as process:
             while True:
                 if self._backlog:
                     request = self._backlog.take()
-                    self._in_hand = request.topology
-                    await self._fulfil(request, analyst)
-                    self._in_hand = None
+                    self._analysing = request.topology
+                    await self._handle(request, process)
+                    self._analysing = None
                     continue
                 self.idle.set()
                 if self._outages:
-                    await self._look_ahead(self._outages, analyst)
+                    await self._analyse_outage(self._outages, process)
                 else:
                     self._wanted.clear()
                     await self._wanted.wait()
 
     def _recall(self, topology: str) -> LeverageReport | None:
-        report = self._usual.get(topology)
+        report = self._steady_reports.get(topology)
         if report is None and self._outages is not None:
-            report = self._outages.shelf.get(topology)
+            report = self._outages.reports.get(topology)
         if report is None and self._disk is not None:
             report = self._disk.get(topology)
         return report
 
-    async def _fulfil(self, request: Request, analyst: Analyst) -> None:
+    async def _handle(self, request: AnalysisRequest, process: AnalysisProcess) -> None:
         if request.topology in self._given_up:
             return
         name = self.grid.name
         try:
-            report = await self._report(request, analyst)
+            report = await self._report(request, process)
             await asyncio.to_thread(self._keep, report, request.steady, quiet=not self._backlog)
             if report.topology not in self._reported:
                 self._reported.put(report.topology, True)
-                change = await self._changes(request, report, analyst)
+                change = await self._changes(request, report, process)
                 for part in await asyncio.to_thread(report_parts, report, name, changes=change):
-                    await self._outbox.deliver(part)
+                    await self._sink.deliver(part)
         except (AnalysisFailed, Undeliverable) as error:
             which = f"topology {request.topology}" if request.topology else "the steady topology"
             reason = f"no leverage report for {which}: {error}"
             log.error("grid %s: %s", name, reason)
-            await self._outbox.reject(rejected_message(reason, request.source, b"", name))
+            await self._sink.reject(rejected_message(reason, request.source, b"", name))
 
-    async def _report(self, request: Request, analyst: Analyst) -> LeverageReport:
+    async def _report(self, request: AnalysisRequest, process: AnalysisProcess) -> LeverageReport:
         """The report, with its plan in the estimator."""
         estimator = self.grid.estimator
         if estimator.is_analysed(request.topology):
             return await asyncio.to_thread(estimator.analyse, request.configuration)
-        report = await self._analyse(request, analyst)
+        report = await self._analyse(request, process)
         if not estimator.is_analysed(report.topology):
             await asyncio.to_thread(estimator.adopt, report)
             self._metrics.analysed(self.grid.name, report.seconds)
         return report
 
-    async def _analyse(self, request: Request, analyst: Analyst) -> LeverageReport:
+    async def _analyse(self, request: AnalysisRequest, process: AnalysisProcess) -> LeverageReport:
         for _ in range(ATTEMPTS):
             try:
-                return await analyst.analyse(request.configuration)
+                return await process.analyse(request.configuration)
             except AnalysisFailed as error:
                 self._failed(failure := error)
         if request.topology:
@@ -144,31 +144,31 @@ class Analyses:
 
     def _keep(self, report: LeverageReport, steady: bool, quiet: bool) -> None:
         if steady:
-            self._usual.put(report)
+            self._steady_reports.put(report)
         if self._disk is not None and (steady or quiet):
             self._disk.put(report)
 
     async def _changes(
-        self, request: Request, report: LeverageReport, analyst: Analyst
+        self, request: AnalysisRequest, report: LeverageReport, process: AnalysisProcess
     ) -> Changes | None:
         if (before := request.before) is None:
             return None
         try:
-            known = await analyst.analyse(before) if isinstance(before, Configuration) else before
+            known = await process.analyse(before) if isinstance(before, Configuration) else before
         except AnalysisFailed as error:
             self._failed(error)
             return None
         return None if known.topology == report.topology else changes(known, report)
 
-    async def _look_ahead(self, outages: Outages, analyst: Analyst) -> None:
-        self._outage_in_hand = True
+    async def _analyse_outage(self, outages: OutageQueue, process: AnalysisProcess) -> None:
+        self._analysing_outage = True
         try:
-            report = await analyst.analyse(outages.take())
+            report = await process.analyse(outages.take())
             self._metrics.analysed(self.grid.name, report.seconds)
-            outages.spend(await asyncio.to_thread(outages.shelf.put, report))
+            outages.spend(await asyncio.to_thread(outages.reports.put, report))
         except AnalysisFailed as error:
             self._failed(error)  # It is tried again if the outage happens.
-        self._outage_in_hand = False
+        self._analysing_outage = False
 
     def _failed(self, error: AnalysisFailed) -> None:
         log.warning("grid %s: an analysis failed: %s", self.grid.name, error)

@@ -45,7 +45,7 @@ class Handler(Protocol[T]):
     async def publish(self, record: Record, outcome: T) -> None: ...
 
 
-class Intake(faust.App):
+class FaustSource(faust.App):
     """Has up to `room` records in flight, and publishes those of a partition in its order."""
 
     logger = faust_log
@@ -93,18 +93,18 @@ class Intake(faust.App):
                 await self._admit(event.message)
 
     async def _admit(self, message: Message) -> None:
-        await self._mind_the_gap(message)
+        await self._log_deleted_records(message)
         await self._room.acquire()
         if self._fault or self._draining:
             self._room.release()
             return
         self._reached.setdefault(message.tp, message.offset)
-        task = asyncio.create_task(self._take(message, after=self._newest.get(message.tp)))
+        task = asyncio.create_task(self._process(message, after=self._newest.get(message.tp)))
         self._newest[message.tp] = task
         self._in_flight.add(task)
-        task.add_done_callback(self._landed)
+        task.add_done_callback(self._on_task_done)
 
-    async def _mind_the_gap(self, message: Message) -> None:
+    async def _log_deleted_records(self, message: Message) -> None:
         """aiokafka passes over what retention has deleted, and says nothing."""
         expected = self.expected.get(message.tp, message.offset)
         self.expected[message.tp] = message.offset + 1
@@ -115,7 +115,7 @@ class Intake(faust.App):
                     text = "the broker deleted %d snapshots of partition %d before their turn"
                     log.error(text, lost, message.partition)
 
-    async def _take(self, message: Message, after: asyncio.Task[None] | None) -> None:
+    async def _process(self, message: Message, after: asyncio.Task[None] | None) -> None:
         source = KafkaSource(message.topic, message.partition, message.offset)
         record = Record(source, message.key or b"", message.value or b"", message.timestamp)
         outcome = await self._handler.work(record)
@@ -124,7 +124,7 @@ class Intake(faust.App):
         await self._handler.publish(record, outcome)
         self.uncommitted[message.tp] = self._reached[message.tp] = message.offset + 1
 
-    def _landed(self, task: asyncio.Task[None]) -> None:
+    def _on_task_done(self, task: asyncio.Task[None]) -> None:
         self._in_flight.remove(task)
         self._room.release()
         if not task.cancelled():
@@ -154,7 +154,7 @@ class Intake(faust.App):
         return self._fault or self.crash_reason
 
     @property
-    def trouble(self) -> str | None:
+    def not_ready_reason(self) -> str | None:
         """Why no records can come just now."""
         group = self.consumer_options["group_id"]
         if self.group_refusal:

@@ -41,7 +41,7 @@ class Undeliverable(Exception):
     """The broker will never take this result."""
 
 
-class Outbox:
+class KafkaSink:
     """Compressing a frame's results takes as long as solving it, so it is done only at need."""
 
     def __init__(
@@ -56,12 +56,12 @@ class Outbox:
             ReportMessage: cluster.topics.leverage,
             RejectedMessage: cluster.topics.rejected,
         }
-        self._silence = f"waiting for the broker at {cluster.broker}"
-        self._absence: str | None = self._silence
+        self._no_broker = f"waiting for the broker at {cluster.broker}"
+        self._absence: str | None = self._no_broker
         self._refusals: Counter[str] = Counter()
 
     @property
-    def trouble(self) -> str | None:
+    def not_ready_reason(self) -> str | None:
         """Why results cannot be delivered just now."""
         return self._absence or next(iter(self._refusals), None)
 
@@ -85,14 +85,14 @@ class Outbox:
             names = self._cluster.topics.names
             absent = [name for name in names if not client.cluster.partitions_for_topic(name)]
             if not answered:
-                self._absence = self._silence + await why_absent(self._cluster)
+                self._absence = self._no_broker + await why_absent(self._cluster)
             else:
                 self._absence = f"waiting for the topics {', '.join(absent)}" if absent else None
             await asyncio.sleep(PROBE_SECONDS)
 
     async def deliver(self, *messages: Message) -> None:
         """Send, and try again until each is confirmed. Raises Undeliverable if one never can be."""
-        sends = (self._send(message, hopeless=TOO_LARGE) for message in messages)
+        sends = (self._send(message, fatal=TOO_LARGE) for message in messages)
         for outcome in await asyncio.gather(*sends, return_exceptions=True):
             if outcome is not None:
                 raise outcome
@@ -101,7 +101,7 @@ class Outbox:
 
     async def reject(self, message: RejectedMessage) -> None:
         """Send a rejection. There is nothing to fall back on, so this never gives up."""
-        await self._send(message, hopeless=())
+        await self._send(message, fatal=())
         self._delivered(message)
 
     async def close(self) -> None:
@@ -118,10 +118,10 @@ class Outbox:
                 await producer.stop()
                 if not isinstance(error, KafkaError | ValueError):  # The latter from SCRAM.
                     raise
-            self._absence = self._silence + await why_absent(self._cluster)
+            self._absence = self._no_broker + await why_absent(self._cluster)
             await asyncio.sleep(RETRY_SECONDS)
 
-    async def _send(self, message: Message, hopeless: tuple[type[Exception], ...]) -> None:
+    async def _send(self, message: Message, fatal: tuple[type[Exception], ...]) -> None:
         topic, value = self._topic_of[type(message)], encode(message)
         is_report = isinstance(message, ReportMessage)
         key = message.key if isinstance(message, ReportMessage) else message.grid
@@ -136,7 +136,7 @@ class Outbox:
                             return
                     await self._compressing.send_and_wait(*record)
                     return
-                except hopeless as error:
+                except fatal as error:
                     cause = f"a result of {len(value)} bytes is too large for the topic {topic}"
                     raise Undeliverable(cause) from error
                 except KafkaError as error:

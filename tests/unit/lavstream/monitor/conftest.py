@@ -10,7 +10,7 @@ from lavgrid.simulation import Scenario, Simulator
 from lavstream.demo.pipeline import METERS
 from lavstream.messages import KafkaSource, estimate_message, flags_message, report_parts
 from lavstream.monitor.api.views import Query, Views
-from lavstream.monitor.diagram.display_data import Site
+from lavstream.monitor.diagram.display_data import DisplayData
 from lavstream.monitor.state.overview import Overview
 
 
@@ -21,8 +21,8 @@ class Desk:
         self.estimator, self.now, self.offset = estimator, 0.0, 0
         self.start = datetime.now(UTC)
         self.simulator = Simulator(estimator.meters, Scenario(noise=0.1), grid="g")
-        self.site = Site.read(estimator.meters, "ieee14") if files else None
-        self.overview = Overview(["g"], lambda _: self.site, lambda _: 0, lambda: self.now)
+        self.display = DisplayData.read(estimator.meters, "ieee14") if files else None
+        self.overview = Overview(["g"], lambda _: self.display, lambda _: 0, lambda: self.now)
 
     def solve(self, without=(), **happenings):
         snapshot = replace(self.simulator.step(**happenings).snapshot, invalid=tuple(without))
@@ -41,20 +41,20 @@ class Desk:
         for _ in range(frames):
             self.now += every
             source, payload, *pair = self.messages(solved, at)
-            self.overview.expect(source, payload, None)
+            self.overview.on_snapshot(source, payload, None)
             for message in pair:
-                self.overview.hear(message)
+                self.overview.on_message(message)
 
     def report(self, solved):
         """In several parts, the last first."""
         report = self.estimator.analyse(solved[1].configuration)
         for part in reversed(report_parts(report, "g", limit=2000)):
-            self.overview.hear(part)
+            self.overview.on_message(part)
         return report
 
     def state(self, **query):
-        glance = self.overview.boards["g"].glance(self.now)
-        return json.loads(Views().state(Query(**query), glance, [glance], None, 0.0))
+        summary = self.overview.states["g"].summary(self.now)
+        return json.loads(Views().state(Query(**query), summary, [summary], None, 0.0))
 
     def events(self):
         return [event["text"] for event in self.state()["events"]]

@@ -10,7 +10,7 @@ from pypower import api as pypower
 from lavgrid import InputError
 from lavstream.demo.pipeline import COORDINATES, METERS
 from lavstream.settings import GridSettings
-from lavstream.worker.display_cache import Sites
+from lavstream.worker.display_cache import DisplayCache
 from lavstream.worker.loaded_grid import load_grid
 from support.commands import run_command
 
@@ -19,15 +19,15 @@ def test_spoiled_coordinates_stop_a_start_but_not_a_reload(tmp_path, caplog):
     (places := tmp_path / "places.csv").write_bytes(COORDINATES.read_bytes())
     settings = GridSettings("ieee14", str(METERS), coordinates=str(places))
     old, new = load_grid("g", settings), load_grid("g", settings)
-    sites = Sites([old])
+    displays = DisplayCache([old])
     places.write_text("bus,x,y\n99,0,0\n")
-    assert sites.of(new).coordinates is None
+    assert displays.of(new).coordinates is None
     assert "line 2, field bus" in caplog.text
     # A snapshot that started on the old model must not bring its diagram back.
-    assert sites.of(old).coordinates[0].tolist() == [0, 4.6]
-    assert sites.latest["g"].meters is new.estimator.meters
+    assert displays.of(old).coordinates[0].tolist() == [0, 4.6]
+    assert displays.latest["g"].meters is new.estimator.meters
     with pytest.raises(InputError, match="no bus '99'"):
-        Sites([new])
+        DisplayCache([new])
 
 
 def test_estimate_adds_flows_only_when_asked(capsys, tmp_path, monkeypatch):

@@ -7,12 +7,12 @@ from types import SimpleNamespace
 
 from lavstream.messages import KafkaSource, encode
 from lavstream.settings import GridSettings
-from lavstream.worker.analysis.scheduler import Analyses
-from lavstream.worker.display_cache import Sites
+from lavstream.worker.analysis.scheduler import AnalysisScheduler
+from lavstream.worker.display_cache import DisplayCache
 from lavstream.worker.loaded_grid import load_grid
 from lavstream.worker.metrics import Metrics
-from lavstream.worker.processor import Agent
-from lavstream.worker.solver_pool import Threads
+from lavstream.worker.processor import SnapshotProcessor
+from lavstream.worker.solver_pool import SolverPool
 from lavstream.worker.transport.faust_source import Record
 from support.commands import CASES
 
@@ -53,12 +53,14 @@ def test_odd_values_in_every_field():
     async def main():
         settings = GridSettings("ieee14", str(folder / "meters.csv"), solver="interior", flows=True)
         grid, metrics = load_grid("ieee14", settings), Metrics(["ieee14"])
-        outbox = SimpleNamespace(deliver=take, reject=take)
-        grids = {"ieee14": Analyses(grid, outbox, metrics)}
-        agent = Agent(grids, Threads(1, 120), outbox, metrics, Sites([grid]))
+        sink = SimpleNamespace(deliver=take, reject=take)
+        grids = {"ieee14": AnalysisScheduler(grid, sink, metrics)}
+        processor = SnapshotProcessor(
+            grids, SolverPool(1, 120), sink, metrics, DisplayCache([grid])
+        )
         for offset, document in enumerate(documents):
             record = Record(KafkaSource("t", 0, offset), b"", json.dumps(document).encode(), None)
-            await agent.publish(record, await agent.work(record))
+            await processor.publish(record, await processor.work(record))
 
     asyncio.run(main())
     assert [answer["source"]["offset"] for answer in answers] == list(range(len(documents)))

@@ -67,9 +67,9 @@ def test_the_token_guards_all_but_the_probes(visit, monkeypatch, tmp_path, caplo
         assert [(await get(path)).status for path in ("/healthz", "/readyz")] == [200, 200]
 
         # A client that has a stray character in its token file.
-        reader, writer = await asyncio.open_connection("127.0.0.1", port)
+        consumer, writer = await asyncio.open_connection("127.0.0.1", port)
         writer.write(f"GET / HTTP/1.1\r\nAuthorization: Bearer {SECRET}\x01\r\n\r\n".encode())
-        assert b" 400 " in await reader.readline()
+        assert b" 400 " in await consumer.readline()
         writer.close()
 
     visit(scene)

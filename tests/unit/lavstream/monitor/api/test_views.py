@@ -84,7 +84,7 @@ def test_sorting_and_filtering(desk):
 
 
 def test_dead_unobservable_and_high_buses_and_overloads(desk):
-    desk.site.limits.rating_mva[:2] = 100, 200
+    desk.display.limits.rating_mva[:2] = 100, 200
     lost = [
         meter.id
         for meter in desk.estimator.meters
@@ -101,7 +101,7 @@ def test_dead_unobservable_and_high_buses_and_overloads(desk):
         [],
     ]
     assert [*rows(desk, table="branches", mark="flagged")] == ["1-2", "6-12", "12-13"]
-    assert "1 branch overloaded" in [finding["title"] for finding in state["findings"]]
+    assert "1 branch overloaded" in [alarm["title"] for alarm in state["findings"]]
     assert {"Bus 8 unobservable", "Bus 12 dead"} < {*desk.events()}
 
 
@@ -122,9 +122,9 @@ def test_a_trend_holds_the_past_readings(desk, monkeypatch):
 @pytest.mark.parametrize("files", ["none", "wrong"])
 def test_a_grid_without_its_files_still_shows_what_the_messages_say(new_desk, estimator, files):
     desk = new_desk(estimator, files=files == "wrong")
-    if desk.site:
+    if desk.display:
         other = Estimator(network_of(pypower.case9()), [Meter("V", "vm", "1", 0.01)])
-        desk.site = desk.site.read(other.meters, "")
+        desk.display = desk.display.read(other.meters, "")
     desk.send(solved := desk.solve(open=("2-4",), errors={"Pf2-3": 50}))
     desk.report(solved)
     state = desk.state(chosen_table="meters", chosen="Pf2-3")

@@ -8,19 +8,19 @@ import pytest
 
 from lavstream.kafka.cluster import Topics
 from lavstream.messages import encode, report_message
-from lavstream.monitor.ingest.decoder import Sorter
+from lavstream.monitor.ingest.decoder import RecordDecoder
 
 TOPICS = Topics.under("test")
 
 
 @pytest.fixture
 def take(desk):
-    sorter = Sorter(TOPICS, {"g": desk.site})
-    sorter.overview.clock, desk.overview = desk.overview.clock, sorter.overview
+    decoder = RecordDecoder(TOPICS, {"g": desk.display})
+    decoder.overview.clock, desk.overview = desk.overview.clock, decoder.overview
 
     def take(topic, value, offset=0, timestamp=-1):
         place = {"topic": getattr(TOPICS, topic), "partition": 0, "offset": offset}
-        sorter.take(SimpleNamespace(value=value, timestamp=timestamp, **place), 0.0)
+        decoder.on_record(SimpleNamespace(value=value, timestamp=timestamp, **place), 0.0)
 
     return take
 

@@ -5,7 +5,12 @@ from types import SimpleNamespace
 
 from lavgrid import Configuration, Switching
 from lavstream.messages import KafkaSource
-from lavstream.worker.analysis.admission import BURST, QUIET_SECONDS, STEADY_SNAPSHOTS, Triage
+from lavstream.worker.analysis.admission import (
+    BURST,
+    QUIET_SECONDS,
+    STEADY_SNAPSHOTS,
+    AdmissionPolicy,
+)
 from lavstream.worker.analysis.backlog import Backlog
 
 
@@ -14,7 +19,7 @@ class Stream:
 
     def __init__(self):
         self.now, self.backlog, self.analysed = 0.0, Backlog(), []
-        self.triage = Triage(self.backlog, lambda: self.now)
+        self.admission = AdmissionPolicy(self.backlog, lambda: self.now)
 
     def send(self, missing=(), opened=(), after=0.02, analyse=True):
         self.now += after
@@ -23,7 +28,7 @@ class Stream:
         analysis = "pending" if pending else "current"
         flags = SimpleNamespace(topology=repr(configuration), analysis=analysis)
         result = SimpleNamespace(configuration=configuration, flags=flags)
-        self.triage.see(result, KafkaSource("t", 0, 0), wanted=pending)
+        self.admission.on_result(result, KafkaSource("t", 0, 0), wanted=pending)
         while analyse and self.backlog:
             if (wanted := self.backlog.take().configuration) not in self.analysed:
                 self.analysed.append(wanted)

@@ -2,13 +2,13 @@ import random
 
 from lavgrid.results import Configuration
 from lavstream.messages import KafkaSource
-from lavstream.worker.analysis.backlog import Backlog, Request
+from lavstream.worker.analysis.backlog import AnalysisRequest, Backlog
 
 
 def drained(topologies, capacity=8):
     backlog = Backlog(capacity)
     for offset, topology in enumerate(topologies):
-        backlog.add(Request(topology, Configuration(), KafkaSource("t", 0, offset)))
+        backlog.add(AnalysisRequest(topology, Configuration(), KafkaSource("t", 0, offset)))
         assert len(backlog) <= capacity
     return [backlog.take().topology for _ in range(len(backlog))]
 

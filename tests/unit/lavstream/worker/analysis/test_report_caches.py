@@ -12,9 +12,9 @@ import lavgrid
 from lavgrid import Configuration, Switching
 from lavstream.settings import GridSettings
 from lavstream.worker import loaded_grid as grids
-from lavstream.worker.analysis.contingencies import Outages
+from lavstream.worker.analysis.contingencies import OutageQueue
 from lavstream.worker.analysis.disk_cache import DiskCache
-from lavstream.worker.analysis.memory_cache import Shelf
+from lavstream.worker.analysis.memory_cache import ReportCache
 from support.pmu_case import METERS
 
 
@@ -111,16 +111,16 @@ def test_a_full_disk_or_a_file_for_a_folder_is_told_once(tmp_path, report, monke
 
 
 def test_a_shelf_lets_the_least_recently_used_go(report):
-    shelf = Shelf(int(2.5 * Shelf(0).put(report)))
-    shelf.put(report)
+    reports = ReportCache(int(2.5 * ReportCache(0).put(report)))
+    reports.put(report)
     for name in "abc":
-        shelf.put(replace(report, topology=name))
-        assert shelf.get(report.topology) == report
-    assert [name in shelf for name in "abc"] == [False, False, True]
+        reports.put(replace(report, topology=name))
+        assert reports.get(report.topology) == report
+    assert [name in reports for name in "abc"] == [False, False, True]
 
 
 def test_a_round_of_outages_is_resumed_and_ends_when_its_shelf_is_full(caplog):
-    outages = Outages(load().estimator.network, limit=250)
+    outages = OutageQueue(load().estimator.network, limit=250)
     outages.take()
     outages.spend(100)
     outages.follow(Configuration(Switching(open=("2-4",)), ("V2",)))

@@ -15,7 +15,7 @@ from lavstream.monitor.state import events, frames, overview
 
 
 def shown_time(desk):
-    time = desk.overview.boards["g"].glance(desk.now).frame.time
+    time = desk.overview.states["g"].summary(desk.now).frame.time
     return round((time - desk.start).total_seconds(), 3)
 
 
@@ -86,7 +86,7 @@ def test_late_repeated_and_shuffled_results_never_go_back(desk, seed):
     times = []
     for _, place in order:
         desk.now += 0.01
-        desk.overview.hear(messages[place])
+        desk.overview.on_message(messages[place])
         times.append(shown_time(desk))
     assert times == sorted(times)
     assert (times[-1], desk.events()) == (59, [])
@@ -107,19 +107,19 @@ def test_one_time_in_the_far_future_does_not_freeze_the_page(desk):
 def test_a_clock_that_stands_still_or_is_far_behind(desk):
     desk.send(desk.solve(), 3, at=-7200)
     desk.send(desk.solve(errors={"Pf2-3": 50}), at=-7200)
-    titles = [finding["title"] for finding in desk.state()["findings"]]
+    titles = [alarm["title"] for alarm in desk.state()["findings"]]
     assert titles[:2] == ["Not live: the data are 2 h old", "Bad data: Pf2-3"]
 
 
 @pytest.mark.parametrize(("every", "burst", "patience"), [(0.02, 1, 3), (8, 1, 20), (8, 10, 20)])
-def test_a_stall_is_judged_by_the_feeds_own_pace(desk, every, burst, patience):
+def test_a_stall_is_judged_by_the_feeds_own_pace(desk, every, burst, stall_seconds):
     solved = desk.solve()
     for _ in range(120):
         desk.send(solved, every=every)
         desk.send(solved, burst - 1, every=1e-4)
-    desk.now += 0.9 * patience
+    desk.now += 0.9 * stall_seconds
     assert not desk.state()["stream"]["stalled"]
-    desk.now += 0.2 * patience
+    desk.now += 0.2 * stall_seconds
     assert desk.state()["verdict"]["title"].startswith("Stalled")
     desk.send(solved)
     assert desk.events() == [f"No estimate for {1.1 * patience:.0f} s"]
@@ -129,7 +129,7 @@ def test_rejections_in_a_row_are_one_event(desk):
     desk.send(desk.solve())
     for offset in range(30):
         source = KafkaSource("snapshots", 1, offset)
-        desk.overview.hear(rejected_message(f"cause {offset}", source, b"", "g"))
+        desk.overview.on_message(rejected_message(f"cause {offset}", source, b"", "g"))
     (event,) = desk.state()["events"]
     assert (event["text"], event["times"]) == ("Input rejected: cause 29", 30)
     assert desk.state()["verdict"]["title"] == "Input is being rejected"
@@ -147,12 +147,12 @@ def test_memory_stops_growing_whatever_comes(desk, monkeypatch):
             name = f"n{desk.offset}"
             desk.send(with_bad(solved, [name]), 2, every=1.1)
             source, payload, estimate, _ = desk.messages(solved)
-            desk.overview.expect(source, payload, None)
-            desk.overview.hear(change(estimate, grid=name))
+            desk.overview.on_snapshot(source, payload, None)
+            desk.overview.on_message(change(estimate, grid=name))
             for parts in (1, 2):
                 fields = {"open": (), "method": "", "seconds": 0, "rows": report.rows[:]}
                 part = frames.ReportMessage(grid="g", topology=name * parts, parts=parts, **fields)
-                desk.overview.hear(part)
+                desk.overview.on_message(part)
         gc.collect()
         return tracemalloc.get_traced_memory()[0]
 
@@ -162,4 +162,4 @@ def test_memory_stops_growing_whatever_comes(desk, monkeypatch):
     finally:
         tracemalloc.stop()
     assert later - settled < 15_000
-    assert desk.overview.boards["g"].glance(desk.now).report.rows == report.rows
+    assert desk.overview.states["g"].summary(desk.now).report.rows == report.rows

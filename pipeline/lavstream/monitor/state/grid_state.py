@@ -9,9 +9,15 @@ from lavgrid.errors import InputError
 from lavgrid.formats.snapshots.json_codec import decode_snapshot
 from lavgrid.grid.switching import Switching
 from lavstream.messages import KafkaSource, ReportMessage
-from lavstream.monitor.diagram.display_data import Site
-from lavstream.monitor.state.events import Event, Journal
-from lavstream.monitor.state.frames import Frame, History, Point, Report, Reports
+from lavstream.monitor.diagram.display_data import DisplayData
+from lavstream.monitor.state.events import Event, EventList
+from lavstream.monitor.state.frames import (
+    JoinedReport,
+    ReportJoiner,
+    ResultFrame,
+    TrendBuffer,
+    TrendPoint,
+)
 from lavstream.monitor.state.wording import duration
 
 RESTART_SECONDS = 5.0
@@ -20,51 +26,55 @@ RESTART_FRAMES = 3
 
 
 @dataclass(frozen=True, eq=False)
-class Glance:
+class GridSummary:
     """A board at one moment. Nothing in it changes, so it can be handed to a thread."""
 
     grid: str
-    site: Site | None
-    frame: Frame | None
-    report: Report | None
+    display: DisplayData | None
+    frame: ResultFrame | None
+    report: JoinedReport | None
     age: float | None
-    patience: float
+    stall_seconds: float
     rejected_ago: float | None
     lag: int
-    points: tuple[Point, ...]
+    points: tuple[TrendPoint, ...]
     events: tuple[Event, ...]
 
     @property
     def stalled(self) -> bool:
-        return self.age is not None and self.age > self.patience
+        return self.age is not None and self.age > self.stall_seconds
 
 
-class Board:
-    def __init__(self, grid: str, site: Callable[[], Site | None], lag: Callable[[], int]) -> None:
-        self.grid, self._site, self._lag = grid, site, lag
-        self._frame: Frame | None = None
-        self._history, self._reports, self._journal = History(), Reports(), Journal()
+class GridState:
+    def __init__(
+        self, grid: str, display: Callable[[], DisplayData | None], lag: Callable[[], int]
+    ) -> None:
+        self.grid, self._display, self._lag = grid, display, lag
+        self._frame: ResultFrame | None = None
+        self._trend, self._reports, self._event_list = TrendBuffer(), ReportJoiner(), EventList()
         self._results = 0
         self._older: tuple[float, int] | None = None
         """Since when only older results have come, and how many."""
-        self._told_topology: str | None = None
+        self._listed_topology: str | None = None
         self._rejected: float | None = None
 
-    def add_frame(self, frame: Frame) -> None:
+    def add_frame(self, frame: ResultFrame) -> None:
         before = self._frame
         self._results += before is None or frame.estimate.source != before.estimate.source
         if before is not None:
             if not _is_later(frame, before) and not self._restarts(frame, before):
                 return
-            if (silence := frame.arrival - before.arrival) > self._history.patience:
-                self._journal.note(before.time, "warning", f"No estimate for {duration(silence)}")
+            if (silence := frame.arrival - before.arrival) > self._trend.stall_seconds:
+                self._event_list.note(
+                    before.time, "warning", f"No estimate for {duration(silence)}"
+                )
         self._frame, self._older = frame, None
         report = self._reports.get(frame.flags.topology)  # Being asked for keeps it in the cache.
-        if frame.flags.topology != self._told_topology:
+        if frame.flags.topology != self._listed_topology:
             self._follow_switching(frame, report)
-        self._journal.follow(frame)
-        if self._history.is_due(frame):
-            self._history.add(frame, self._results, self._lag())
+        self._event_list.follow(frame)
+        if self._trend.is_due(frame):
+            self._trend.add(frame, self._results, self._lag())
 
     def add_report(self, part: ReportMessage) -> None:
         self._reports.add(part)
@@ -78,25 +88,25 @@ class Board:
 
     def add_rejection(self, reason: str, now: float, ago: float) -> None:
         self._rejected = now
-        self._journal.rejected(datetime.now(UTC) - timedelta(seconds=ago), now, reason)
+        self._event_list.rejected(datetime.now(UTC) - timedelta(seconds=ago), now, reason)
 
-    def glance(self, now: float, *, whole: bool = True) -> Glance:
+    def summary(self, now: float, *, whole: bool = True) -> GridSummary:
         """Unless `whole`, without the trends and the events."""
         frame = self._frame
-        return Glance(
+        return GridSummary(
             self.grid,
-            self._site(),
+            self._display(),
             frame,
             report=self._reports.get(frame.flags.topology) if frame else None,
             age=now - frame.arrival if frame else None,
-            patience=self._history.patience,
+            stall_seconds=self._trend.stall_seconds,
             rejected_ago=None if self._rejected is None else now - self._rejected,
             lag=self._lag(),
-            points=tuple(self._history.points) if whole else (),
-            events=tuple(map(copy, self._journal.events())) if whole else (),
+            points=tuple(self._trend.points) if whole else (),
+            events=tuple(map(copy, self._event_list.events())) if whole else (),
         )
 
-    def _restarts(self, frame: Frame, before: Frame) -> bool:
+    def _restarts(self, frame: ResultFrame, before: ResultFrame) -> bool:
         if frame.estimate.source == before.estimate.source and frame.time == before.time:
             return False
         since, frames = self._older or (frame.arrival, 0)
@@ -104,21 +114,25 @@ class Board:
         if frames + 1 < RESTART_FRAMES or frame.arrival - since < RESTART_SECONDS:
             return False
         back = duration((before.time - frame.time).total_seconds())
-        self._journal.note(frame.time, "warning", f"The data's time went back by {back}")
+        self._event_list.note(frame.time, "warning", f"The data's time went back by {back}")
         return True
 
-    def _follow_switching(self, frame: Frame, report: Report | None) -> None:
+    def _follow_switching(self, frame: ResultFrame, report: JoinedReport | None) -> None:
         switching = frame.switching or _switching_in(frame.payload)
         if switching is None and report is not None:
             switching = Switching(open=report.open)
         if switching is not None:
-            site, self._told_topology = self._site(), frame.flags.topology
-            self._journal.switched(frame, switching, site.branch_name if site else str)
+            display, self._listed_topology = self._display(), frame.flags.topology
+            self._event_list.switched(frame, switching, display.branch_name if display else str)
 
 
-def _is_later(frame: Frame, before: Frame) -> bool:
+def _is_later(frame: ResultFrame, before: ResultFrame) -> bool:
     new, old = frame.estimate.source, before.estimate.source
-    if frame.time == before.time and isinstance(new, KafkaSource) and isinstance(old, KafkaSource):
+    if (
+        frame.time == before.time
+        and isinstance(new, KafkaSource)
+        and isinstance(old, KafkaSource)
+    ):
         return new.partition == old.partition and new.offset > old.offset
     return frame.time > before.time
 
