@@ -31,7 +31,7 @@ from lavstream.worker.analysis.admission import STEADY_SNAPSHOTS
 from lavstream.worker.analysis.scheduler import AnalysisScheduler
 from lavstream.worker.loaded_grid import LoadedGrid, load_grid
 from lavstream.worker.metrics import Metrics
-from lavstream.worker.transport.kafka_sink import KafkaSink
+from lavstream.worker.ports import ResultSink
 
 STREAMS = {"quiet": (False, 0.0), "chatter": (True, 0.0), "1% missing": (False, 0.01)}
 """Whether a breaker moves with every frame, and the share of meters that are missing."""
@@ -83,7 +83,7 @@ def spare_branches(grid: LoadedGrid, count: int) -> list[str]:
 
 async def measure(grid: LoadedGrid, chatter: bool, missing: float, frames: int) -> Figures:
     topic = Topic()
-    scheduler = AnalysisScheduler(grid, cast(KafkaSink, topic), Metrics([grid.name]))
+    scheduler = AnalysisScheduler(grid, cast(ResultSink, topic), Metrics([grid.name]))
     running = asyncio.create_task(scheduler.run())
     usual, chattering, tripping = spare_branches(grid, 3)
     clean = Simulator(grid.estimator.meters)

@@ -5,6 +5,10 @@ class RunError(RuntimeError):
     """The call was sound, but the run failed: no broker, a port in use."""
 
 
+class Undelivered(RunError):
+    """Sending failed, and may succeed later."""
+
+
 class MissingExtra(RunError):
     """An optional package is not installed."""
 

@@ -4,7 +4,7 @@ import re
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, Any, Literal, TypeVar, get_origin, get_type_hints
 
 import msgspec
 from msgspec import Meta, Struct
@@ -15,8 +15,6 @@ from lavstream.choices import Method, Model, Policy, Solver, ZeroInjection
 from lavstream.kafka.cluster import DEFAULT_PREFIX, REQUEST_SECONDS, Cluster, split_address
 
 T = TypeVar("T")
-
-_CHOICES = ("model", "policy", "solver", "estimator", "zero_injection")
 
 
 class GridSettings(Struct, frozen=True, forbid_unknown_fields=True):
@@ -33,6 +31,11 @@ class GridSettings(Struct, frozen=True, forbid_unknown_fields=True):
     coordinates: str = ""
     flows: bool = False
     max_age: Annotated[float, Meta(ge=0, le=1e9)] = 0.0
+
+
+_CHOICES = [
+    name for name, kind in get_type_hints(GridSettings).items() if get_origin(kind) is Literal
+]
 
 
 class Settings(Struct, frozen=True, forbid_unknown_fields=True):

@@ -9,11 +9,13 @@ from lavgrid.errors import Fault, InputError
 from lavstream.cli.common import options, snapshot_input
 from lavstream.cli.common.progress import progress_bar
 from lavstream.cli.run import FLOWS, or_variable
+from lavstream.messages import FileSource, RejectedMessage, encode, rejected_message
+from lavstream.settings import GridSettings
 
 if TYPE_CHECKING:
-    from lavgrid.estimator import Estimator
+    from lavgrid import Estimator
     from lavgrid.formats.snapshots.json_codec import SnapshotLine
-    from lavstream.cli.common.result_csv import Outcome
+    from lavstream.estimation import Estimated
 
 CSV = Option("--csv", help="Write CSV, a row for each snapshot, in place of JSON.")
 
@@ -41,19 +43,14 @@ def estimate(
 
     Writes one line of JSON for each: its estimate and flags, or why it was rejected.
     """
-    from lavgrid.estimator import Estimator
-    from lavgrid.formats.meters import read_meters
-    from lavgrid.formats.networks.reader import read_network
     from lavstream.cli.common.result_csv import ResultCsv
-    from lavstream.messages import encode
-    from lavstream.monitor.diagram.display_data import DisplayData
+    from lavstream.estimation import estimator_recipe
 
     if flows and as_csv:
         raise InputError(Fault("flows are written as JSON only: leave out --flows or --csv"))
-    placed = read_meters(meters, read_network(network))
-    estimator = Estimator(
-        placed.network,
-        placed,
+    settings = GridSettings(
+        network,
+        str(meters),
         model=model,
         policy=policy,
         solver=solver,
@@ -61,42 +58,38 @@ def estimate(
         zero_injection=zero_injection,
         exact_margins=exact_margins,
     )
-    stored = snapshot_input.TrendBuffer(
+    estimator = estimator_recipe(settings)()
+    stored = snapshot_input.SnapshotFile(
         snapshots, grid, time_zone, date_order, point_map, scan, max_age
     )
-    table = ResultCsv(placed.network.buses.ids) if as_csv else None
-    display = DisplayData.read(placed, network) if flows else None
+    as_line = ResultCsv(estimator.network.buses.ids).row if as_csv else _json_line
     count = rejected = 0
     # Results on the terminal are their own sign of progress, and a bar would garble them.
     with progress_bar("Snapshots", wanted=not sys.stdout.isatty()) as advance:
-        for count, line in enumerate(stored.lines(placed), start=1):
-            outcome = _outcome(estimator, line, snapshots, display)
-            rejected += "rejected" in outcome
-            sys.stdout.buffer.write(table.row(outcome) if table else encode(outcome) + b"\n")
+        for count, line in enumerate(stored.lines(estimator.meters), start=1):
+            answer = _answer(estimator, line, snapshots, flows)
+            rejected += isinstance(answer, RejectedMessage)
+            sys.stdout.buffer.write(as_line(answer))
             sys.stdout.buffer.flush()
             advance(count, None)
     stored.conclude(count, rejected)
 
 
-def _outcome(
-    estimator: "Estimator", line: "SnapshotLine", file: str, display: "Site | None"
-) -> "Outcome":
-    """With a `site`, the estimate has flows."""
+def _answer(
+    estimator: "Estimator", line: "SnapshotLine", file: str, flows: bool
+) -> "Estimated | RejectedMessage":
     from lavgrid.formats.snapshots.json_codec import peek_grid
-    from lavstream import messages
+    from lavstream.estimation import estimate_snapshot
 
     # A file's name need not be UTF-8, and JSON must be.
-    source = messages.FileSource(file.encode(errors="replace").decode(), line.line)
-    try:
-        if isinstance(line.snapshot, InputError):
-            raise line.snapshot
-        result = estimator.estimate(line.snapshot)
-    except InputError as error:
-        grid = getattr(line.snapshot, "grid", None) or peek_grid(line.payload)
-        return {"rejected": messages.rejected_message(str(error), source, line.payload, grid)}
-    return {
-        "estimate": messages.estimate_message(
-            result, source, display.flows(result) if display else None
-        ),
-        "flags": messages.flags_message(result, source),
-    }
+    origin = FileSource(file.encode(errors="replace").decode(), line.line)
+    if isinstance(line.snapshot, InputError):
+        return rejected_message(str(line.snapshot), origin, line.payload, peek_grid(line.payload))
+    network = estimator.network if flows else None
+    return estimate_snapshot(line.snapshot, origin, line.payload, estimator.estimate, network)
+
+
+def _json_line(answer: "Estimated | RejectedMessage") -> bytes:
+    if isinstance(answer, RejectedMessage):
+        return encode({"rejected": answer}) + b"\n"
+    return encode({"estimate": answer.estimate, "flags": answer.flags}) + b"\n"

@@ -53,7 +53,7 @@ def monitor(
 
     displays = {
         name: DisplayData.read(
-            read_meters(each.meters, read_network(each.network)), each.network, each.coordinates
+            read_meters(each.meters, read_network(each.network)), each.coordinates
         )
         for name, each in settings.grids.items()
     }

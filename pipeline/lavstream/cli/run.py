@@ -3,6 +3,7 @@
 import signal
 import sys
 from copy import copy
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -103,8 +104,10 @@ def run(
     start_logging(verbose)
 
     from lavstream.worker.service import serve
+    from lavstream.worker.transport.faust_source import FaustSource
+    from lavstream.worker.transport.kafka_sink import KafkaSink
 
-    serve(settings)
+    serve(settings, FaustSource, partial(KafkaSink, settings.cluster))
 
 
 def given_settings(

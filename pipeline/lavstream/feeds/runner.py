@@ -13,11 +13,12 @@ from threading import Timer
 from typing import Any
 
 from lavgrid.measurement.snapshot import Snapshot
-from lavstream.errors import RunError
+from lavstream.errors import RunError, Undelivered
 from lavstream.feeds.connections import Backoff, Connections
 from lavstream.feeds.metrics import FeedMetrics
-from lavstream.feeds.sinks import KafkaOutlet, Outlet, StandardOutput, Undelivered
+from lavstream.feeds.sinks import SnapshotSink, StandardOutput
 from lavstream.kafka.cluster import Cluster
+from lavstream.kafka.publisher import SnapshotPublisher
 
 log = logging.getLogger(__name__)
 
@@ -136,7 +137,7 @@ class Feed:
             RunError: Snapshots could not be delivered.
         """
         settings = self.settings
-        sink = StandardOutput() if settings.printing else KafkaOutlet(settings.cluster)
+        sink = StandardOutput() if settings.printing else SnapshotPublisher(settings.cluster)
         async with AsyncExitStack() as stack:
             exit_timer = Timer(DRAIN_SECONDS, self._force_exit)
             exit_timer.daemon = True
@@ -161,7 +162,7 @@ class Feed:
             if failure := next(filter(None, failures), None):
                 raise failure
 
-    async def _deliver(self, sink: Outlet) -> None:
+    async def _deliver(self, sink: SnapshotSink) -> None:
         await self._deliver_with_retries(sink)
         while self._waiting or not self._ending.is_set():
             if not self._waiting:
@@ -178,7 +179,7 @@ class Feed:
             self._sent.inc(count)
             self._last.set_to_current_time()
 
-    async def _deliver_with_retries(self, sink: Outlet) -> None:
+    async def _deliver_with_retries(self, sink: SnapshotSink) -> None:
         """Deliver the current batch at least once. Only a live feed retries without limit."""
         clock, backoff = asyncio.get_running_loop().time, Backoff()
         deadline = clock() + self.settings.timeout_seconds

@@ -1,59 +1,88 @@
-"""Sends snapshots to Kafka from plain, blocking code."""
+"""Sends snapshots to their Kafka topic, from asyncio or from blocking code."""
 
 import asyncio
 import logging
-from collections.abc import Callable, Coroutine, Iterator
+from collections.abc import Callable, Coroutine, Iterator, Sequence
 from contextlib import contextmanager
 from threading import Thread
-from typing import Any, TypeVar
+from typing import Any
 
-from aiokafka import AIOKafkaProducer
-from aiokafka.errors import KafkaError
+from aiokafka.errors import KafkaError, MessageSizeTooLargeError
 
 from lavgrid.formats.snapshots.json_codec import encode_snapshot
 from lavgrid.measurement.snapshot import Snapshot
-from lavstream.errors import RunError
+from lavstream.errors import RunError, Undelivered
 from lavstream.kafka.cluster import Cluster
 from lavstream.kafka.diagnosis import why_absent
+from lavstream.kafka.producer import Producer
 from lavstream.kafka.topics import create_topics
-
-T = TypeVar("T")
 
 # A failure reaches the caller as an exception; with no handler it would be printed as well.
 logging.getLogger("aiokafka").addHandler(logging.NullHandler())
 
 
+class SnapshotPublisher:
+    """Sends snapshots, keyed by their grid. It connects at first use, and again after a failure.
+
+    Args:
+        cluster: The brokers, and the prefix of the topics.
+    """
+
+    def __init__(self, cluster: Cluster) -> None:
+        self._cluster = cluster
+        self._producer: Producer | None = None
+
+    async def deliver(self, snapshots: Sequence[Snapshot]) -> None:
+        """Send snapshots in order, and return once all are confirmed. Given none, only connect.
+
+        Raises:
+            Undelivered: The broker is absent or refuses. A later call may succeed.
+            RunError: A snapshot is too large for the broker.
+        """
+        cluster = self._cluster
+        try:
+            if self._producer is None:
+                self._producer = await Producer.connect(cluster)
+                await create_topics(cluster)
+            records = ((snapshot.grid, encode_snapshot(snapshot)) for snapshot in snapshots)
+            await self._producer.send(cluster.topics.snapshots, records)
+        except MessageSizeTooLargeError:
+            raise RunError(f"a snapshot is larger than {cluster.broker} takes") from None
+        except KafkaError as error:
+            await self.close()
+            cause = await why_absent(cluster) or f": {error}"
+            raise Undelivered(f"cannot send snapshots to {cluster.broker}{cause}") from None
+
+    async def close(self) -> None:
+        """Disconnect, if connected."""
+        producer, self._producer = self._producer, None
+        if producer is not None:
+            await producer.close()
+
+
 @contextmanager
 def snapshot_publisher(cluster: Cluster) -> Iterator[Callable[[Snapshot], None]]:
-    """Give a function that sends a snapshot, keyed by its grid, and returns once it is delivered.
+    """Run a `SnapshotPublisher` in a thread, for blocking code.
 
-    Raises RunError if the broker is absent or refuses.
+    Args:
+        cluster: The brokers, and the prefix of the topics.
+    Yields:
+        A function that sends one snapshot, and returns once it is confirmed.
+    Raises:
+        RunError: The broker is absent or refuses, on entry or on sending.
     """
-    loop = asyncio.new_event_loop()
+    loop, publisher = asyncio.new_event_loop(), SnapshotPublisher(cluster)
     thread = Thread(target=loop.run_forever, name="publisher", daemon=True)
     thread.start()
 
-    def wait(work: Coroutine[Any, Any, T]) -> T:
-        try:
-            return asyncio.run_coroutine_threadsafe(work, loop).result()
-        except KafkaError as error:
-            cause = wait(why_absent(cluster)) or f": {error}"
-            raise RunError(f"cannot send snapshots to {cluster.broker}{cause}") from error
+    def wait(work: Coroutine[Any, Any, None]) -> None:
+        asyncio.run_coroutine_threadsafe(work, loop).result()
 
-    async def new_producer() -> Any:
-        return AIOKafkaProducer(**cluster.producer_options())
-
-    def publish(snapshot: Snapshot) -> None:
-        value, key = encode_snapshot(snapshot), snapshot.grid.encode()
-        wait(producer.send_and_wait(cluster.topics.snapshots, value, key))
-
-    producer = wait(new_producer())
     try:
-        wait(producer.start())
-        wait(create_topics(cluster))
-        yield publish
+        wait(publisher.deliver([]))
+        yield lambda snapshot: wait(publisher.deliver([snapshot]))
     finally:
-        wait(producer.stop())
+        wait(publisher.close())
         loop.call_soon_threadsafe(loop.stop)
         thread.join()
         loop.close()

@@ -30,6 +30,6 @@ class DisplayCache:
         return display
 
     def _read(self, grid: LoadedGrid, coordinates: str) -> DisplayData:
-        display = DisplayData.read(grid.estimator.meters, grid.settings.network, coordinates)
+        display = DisplayData.read(grid.estimator.meters, coordinates)
         self._of_model[grid.estimator] = display
         return display

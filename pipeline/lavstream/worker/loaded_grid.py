@@ -10,7 +10,8 @@ from pathlib import Path
 import numpy as np
 
 import lavgrid
-from lavgrid import Estimator, read_meters, read_network
+from lavgrid import Estimator
+from lavstream.estimation import estimator_recipe
 from lavstream.settings import GridSettings
 
 NUMERICAL_PACKAGES = ("highspy", "numpy", "qdldl", "scipy")
@@ -29,19 +30,8 @@ class LoadedGrid:
 
 def load_grid(name: str, settings: GridSettings) -> LoadedGrid:
     """Read a grid's files, and make ready for its first snapshot. Raises InputError."""
-    network = read_network(settings.network)
-    meters = read_meters(Path(settings.meters), network)
-    recipe = partial(
-        Estimator,
-        network,
-        meters,
-        model=settings.model,
-        policy=settings.policy,
-        solver=settings.solver,
-        estimator=settings.estimator,
-        zero_injection=settings.zero_injection,
-        exact_margins=settings.exact_margins,
-    )
+    recipe = estimator_recipe(settings)
+    network, meters = recipe.args
     # Of what was read, not of the files, which may have changed again since.
     digest = hashlib.sha256(_code_digest())
     for part in (*_content(network), repr((tuple(meters), recipe.keywords)).encode()):

@@ -1,7 +1,7 @@
-"""The way of one snapshot, from its bytes to the broker's confirmation of what came of it.
+"""Takes each record of a worker from its bytes to the confirmed delivery of its results.
 
-`work` runs for several snapshots at once. `publish` then runs in each partition's order, and
-once it returns, the snapshot's offset is committed.
+`work` runs for several records at once. `publish` then runs in the records' order, and once it
+returns, the source acknowledges the record.
 """
 
 import asyncio
@@ -10,114 +10,126 @@ import time
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from lavgrid import InputError, Result
+from lavgrid import InputError
 from lavgrid.formats.snapshots.json_codec import decode_snapshot, peek_grid
-from lavstream.messages import (
-    EstimateMessage,
-    FlagsMessage,
-    estimate_message,
-    flags_message,
-    rejected_message,
-)
+from lavstream.estimation import Estimated, estimate_snapshot
+from lavstream.messages import RejectedMessage, rejected_message
 from lavstream.monitor.state.overview import Overview
 from lavstream.worker.analysis.scheduler import AnalysisScheduler
 from lavstream.worker.display_cache import DisplayCache
 from lavstream.worker.metrics import Metrics, Refusal
 from lavstream.worker.notices import Notices
+from lavstream.worker.ports import Record, ResultSink, Undeliverable
 from lavstream.worker.solver_pool import SolverPool, TimeLimitExceeded
-from lavstream.worker.transport.faust_source import Record
-from lavstream.worker.transport.kafka_sink import KafkaSink, Undeliverable
 
 log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
-class Estimated:
+class Accepted:
+    """A record that has an estimate."""
+
     scheduler: AnalysisScheduler
-    result: Result
-    messages: tuple[EstimateMessage, FlagsMessage]
+    estimated: Estimated
     started: float
+    """When the work on it began, in seconds since 1970."""
 
 
 @dataclass(frozen=True)
 class Rejected:
-    grid: str | None
-    reason: str
+    """A record that is answered with a rejection."""
+
+    message: RejectedMessage
     kind: Refusal = "rejected"
 
 
 @dataclass(frozen=True)
 class Skipped:
+    """A record of a grid that this worker does not serve."""
+
     grid: str
-    """One that this worker does not serve."""
 
 
-RecordOutcome = Estimated | Rejected | Skipped
+RecordOutcome = Accepted | Rejected | Skipped
 
 
 @dataclass(frozen=True)
 class SnapshotProcessor:
+    """The worker's `Handler`: it answers each record with an estimate and flags, or a rejection."""
+
     grids: Mapping[str, AnalysisScheduler]
     """A reload replaces an entry. A snapshot stays with the one that it started on."""
     solvers: SolverPool
-    sink: KafkaSink
+    sink: ResultSink
     metrics: Metrics
     displays: DisplayCache = field(default_factory=DisplayCache)
     overview: Overview = field(default_factory=Overview)
     notices: Notices = field(default_factory=Notices)
 
     async def work(self, record: Record) -> RecordOutcome:
+        """Decode and estimate a record in a solver thread. Any error becomes a rejection."""
         try:
             return await self.solvers.run(lambda: self._estimate(record))
         except Exception as error:
             reason = _reason(error)
         name = await asyncio.to_thread(self._grid_of, record)
-        return Rejected(name, reason) if name is None or name in self.grids else Skipped(name)
+        if name is not None and name not in self.grids:
+            return Skipped(name)
+        return _rejection(record, reason, name)
 
     def _estimate(self, record: Record) -> RecordOutcome:
         started, snapshot = time.time(), decode_snapshot(record.value)
         if (scheduler := self.grids.get(snapshot.grid)) is None:
             return Skipped(snapshot.grid)
-        age, max_age = started - snapshot.time.timestamp(), scheduler.grid.settings.max_age
+        grid = scheduler.grid
+        age, max_age = started - snapshot.time.timestamp(), grid.settings.max_age
         if 0 < max_age < age:
             reason = f"stale: the snapshot is {age:.3f} s old, and max_age is {max_age:g} s"
-            return Rejected(snapshot.grid, reason, "stale")
-        result = scheduler.estimate(snapshot)
-        display, source = self.displays.of(scheduler.grid), record.source
-        flows = display.flows(result) if scheduler.grid.settings.flows else None
-        messages = estimate_message(result, source, flows), flags_message(result, source)
-        return Estimated(scheduler, result, messages, started)
+            return _rejection(record, reason, snapshot.grid, "stale")
+        network = grid.estimator.network if grid.settings.flows else None
+        answer = estimate_snapshot(
+            snapshot, record.source, record.value, scheduler.estimate, flows_in=network
+        )
+        if isinstance(answer, RejectedMessage):
+            return Rejected(answer)
+        self.displays.of(grid)  # After a reload this reads a file, so it is done in this thread.
+        return Accepted(scheduler, answer, started)
 
     async def publish(self, record: Record, outcome: RecordOutcome) -> None:
+        """Deliver and count what `work` returned. An undeliverable estimate becomes a rejection."""
         if isinstance(outcome, Skipped):
             self.metrics.skipped()
             self.notices.skipped(outcome.grid, self.grids)
         elif isinstance(outcome, Rejected):
-            await self._reject(record, outcome)
+            await self._reject(outcome)
         else:
-            switching = outcome.result.configuration.switching
-            try:
-                outcome.scheduler.on_result(outcome.result, record.source)
-                self.overview.on_snapshot(record.source, record.value, record.timestamp, switching)
-                await self.sink.deliver(*outcome.messages)
-            except Exception as error:
-                await self._reject(record, Rejected(outcome.result.grid, _reason(error)))
-            else:
-                self._count(record, outcome)
+            await self._deliver(record, outcome)
 
-    async def _reject(self, record: Record, rejected: Rejected) -> None:
-        message = rejected_message(rejected.reason, record.source, record.value, rejected.grid)
+    async def _deliver(self, record: Record, accepted: Accepted) -> None:
+        scheduler, estimated = accepted.scheduler, accepted.estimated
+        result, meters = estimated.result, scheduler.grid.estimator.meters
+        try:
+            scheduler.on_result(result, record.source)
+            self.overview.on_result(record.source, result, meters.ids, record.timestamp)
+            await self.sink.deliver(estimated.estimate, estimated.flags)
+        except Exception as error:
+            await self._reject(_rejection(record, _reason(error), result.grid))
+        else:
+            self._count(record, accepted)
+
+    async def _reject(self, rejected: Rejected) -> None:
+        message = rejected.message
         await self.sink.reject(message)
-        self.metrics.rejected(rejected.grid, rejected.kind)
+        self.metrics.rejected(message.grid, rejected.kind)
         cause = "it is older than max_age" if rejected.kind == "stale" else message.reason
         log.warning("a snapshot was rejected: %s", cause)
 
-    def _count(self, record: Record, estimated: Estimated) -> None:
-        result, settings = estimated.result, estimated.scheduler.grid.settings
+    def _count(self, record: Record, accepted: Accepted) -> None:
+        result, settings = accepted.estimated.result, accepted.scheduler.grid.settings
         self.metrics.estimated(result, record.timestamp)
         self.notices.estimated(result)
         if record.timestamp and (settings.estimator, settings.solver) == ("lav", "linprog"):
-            self.notices.paced(estimated.started - record.timestamp, result.estimate.solve_seconds)
+            self.notices.paced(accepted.started - record.timestamp, result.estimate.solve_seconds)
 
     def _grid_of(self, record: Record) -> str | None:
         """The grid that a record names, or else that of its key, or else the only one served."""
@@ -128,8 +140,14 @@ class SnapshotProcessor:
         return next(iter(self.grids)) if len(self.grids) == 1 else None
 
 
+def _rejection(
+    record: Record, reason: str, grid: str | None, kind: Refusal = "rejected"
+) -> Rejected:
+    return Rejected(rejected_message(reason, record.source, record.value, grid), kind)
+
+
 def _reason(error: Exception) -> str:
-    """Even a fault of ours is a rejection: it would come on every try, and block the partition."""
+    """The text of a rejection. A bug is rejected too: retrying it would block later records."""
     if isinstance(error, InputError | TimeLimitExceeded | Undeliverable):
         return str(error)
     log.error("a snapshot could not be estimated", exc_info=error)

@@ -8,7 +8,7 @@ from lavgrid import InputError
 from lavstream.worker.analysis.scheduler import AnalysisScheduler
 from lavstream.worker.loaded_grid import LoadedGrid, load_grid
 from lavstream.worker.metrics import Metrics
-from lavstream.worker.transport.kafka_sink import KafkaSink
+from lavstream.worker.ports import ResultSink
 
 log = logging.getLogger(__name__)
 
@@ -16,7 +16,7 @@ log = logging.getLogger(__name__)
 class ModelRegistry:
     """A model has its own estimator, backlog and analysis process: the next shares none."""
 
-    def __init__(self, grids: Iterable[LoadedGrid], sink: KafkaSink, metrics: Metrics) -> None:
+    def __init__(self, grids: Iterable[LoadedGrid], sink: ResultSink, metrics: Metrics) -> None:
         self._sink, self._metrics = sink, metrics
         self.schedulers: dict[str, AnalysisScheduler] = {}
         for grid in grids:

@@ -5,10 +5,13 @@ import gc
 import logging
 import os
 import signal
+from collections.abc import Callable
 from contextlib import suppress
 from threading import Event, Timer
+from typing import Any
 
 from lavstream.errors import RunError
+from lavstream.messages import Message
 from lavstream.monitor.api.routes import Page
 from lavstream.monitor.state.overview import Overview
 from lavstream.settings import Settings
@@ -16,11 +19,10 @@ from lavstream.web import web_server
 from lavstream.worker.display_cache import DisplayCache
 from lavstream.worker.loaded_grid import LoadedGrid, load_grid
 from lavstream.worker.metrics import Metrics
+from lavstream.worker.ports import Handler, RecordSource, ResultSink
 from lavstream.worker.processor import SnapshotProcessor
 from lavstream.worker.registry import ModelRegistry
 from lavstream.worker.solver_pool import SolverPool
-from lavstream.worker.transport.faust_source import FaustSource
-from lavstream.worker.transport.kafka_sink import KafkaSink
 
 log = logging.getLogger(__name__)
 
@@ -30,34 +32,52 @@ CLOSE_SECONDS = 5.0
 """After the drain, the time that connections and threads get to close."""
 
 
-def serve(settings: Settings) -> None:
-    """Run a worker in this process until SIGTERM or SIGINT. Raises InputError or RunError."""
+NewSource = Callable[[Settings, Handler[Any], int], RecordSource]
+"""Builds a source from the settings, its handler, and the most records to have in flight."""
+
+NewSink = Callable[[Callable[[Message], None]], ResultSink]
+"""Builds a sink that calls the given function with each message that it has delivered."""
+
+
+def serve(settings: Settings, new_source: NewSource, new_sink: NewSink) -> None:
+    """Run a worker in this process until SIGTERM or SIGINT.
+
+    Args:
+        settings: The grids to serve, and how.
+        new_source: Builds the source of snapshots. It is called inside the event loop.
+        new_sink: Builds the sink for results, likewise.
+    Raises:
+        InputError: A grid's files cannot be used.
+        RunError: The HTTP port is taken, or a part of the worker failed.
+    """
     early_hangup = Event()
     signal.signal(signal.SIGHUP, lambda *_: early_hangup.set())
     grids = [load_grid(name, grid) for name, grid in settings.grids.items()]
     gc.freeze()  # Or each full collection would walk all that is imported, and hold up a frame.
 
     async def main() -> None:
-        await _Worker(settings, grids).run(early_hangup)
+        await _Worker(settings, grids, new_source, new_sink).run(early_hangup)
 
     asyncio.run(main())
 
 
 class _Worker:
-    def __init__(self, settings: Settings, grids: list[LoadedGrid]) -> None:
+    def __init__(
+        self, settings: Settings, grids: list[LoadedGrid], new_source: NewSource, new_sink: NewSink
+    ) -> None:
         self._settings = settings
         self._stopping = asyncio.Event()
         self._metrics = metrics = Metrics(settings.grids)
         displays = DisplayCache(grids)
         overview = Overview(settings.grids, displays.latest.get, lambda _: self._source.lag())
         self._page = Page(overview, self._not_ready_reason)
-        self._sink = sink = KafkaSink(settings.cluster, overview.on_message)
+        self._sink = sink = new_sink(overview.on_message)
         self._registry = ModelRegistry(grids, sink, metrics)
         self._schedulers = self._registry.schedulers
-        self._threads = threads = SolverPool(settings.threads, settings.time_limit)
-        processor = SnapshotProcessor(self._schedulers, threads, sink, metrics, displays, overview)
+        self._solvers = solvers = SolverPool(settings.threads, settings.time_limit)
+        processor = SnapshotProcessor(self._schedulers, solvers, sink, metrics, displays, overview)
         # While every thread solves, one more record is being delivered and one is ready to start.
-        self._source: FaustSource = FaustSource(settings, processor, room=threads.count + 2)
+        self._source: RecordSource = new_source(settings, processor, solvers.count + 2)
 
         metrics.lag.set_function(self._source.lag)
         metrics.ready.set_function(lambda: self._not_ready_reason() is None)
@@ -68,7 +88,7 @@ class _Worker:
             return "stopping"
         return (
             self._sink.not_ready_reason
-            or self._threads.not_ready_reason
+            or self._solvers.not_ready_reason
             or self._source.not_ready_reason
         )
 

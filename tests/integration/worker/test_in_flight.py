@@ -15,14 +15,10 @@ from lavstream.messages import KafkaSource
 from lavstream.settings import GridSettings, Settings
 from lavstream.worker.metrics import Metrics
 from lavstream.worker.notices import Notices
+from lavstream.worker.ports import Record
 from lavstream.worker.processor import SnapshotProcessor
 from lavstream.worker.solver_pool import SolverPool
-from lavstream.worker.transport.faust_source import (
-    BUFFERED_RECORDS,
-    COMMIT_SECONDS,
-    FaustSource,
-    Record,
-)
+from lavstream.worker.transport.faust_source import BUFFERED_RECORDS, FaustSource
 from support.brokers import PATIENCE_SECONDS, Client
 from support.pmu_case import ARGUMENTS, INTACT
 from support.workers import Worker
@@ -31,13 +27,15 @@ from support.workers import Worker
 def consume(client, handler, room, until):
     async def main():
         settings = Settings({}, client.broker, client.prefix, group=client.prefix)
-        faust_source = FaustSource(settings, handler, room)
+        source = FaustSource(settings, handler, room)
         async with asyncio.timeout(PATIENCE_SECONDS):
-            await faust_source.start()
-            while not until(faust_source):
+            await source.start()
+            while not until(source):
                 await asyncio.sleep(0.02)
-            await asyncio.sleep(1.5 * COMMIT_SECONDS)  # Time to do what it should not.
-            await faust_source.drain(0)
+            if hasattr(handler, "publish"):  # Without it, the work never ends.
+                await source.settle()
+            await source.consumer.commit()  # What Faust's timer would do.
+            await source.drain(0)
 
     asyncio.run(main())
     gc.collect()  # Python 3.11 fails if Faust's leftovers are finalised in the middle of a parse.
@@ -70,12 +68,14 @@ def test_work_overlaps_and_results_keep_the_order_of_their_partition(client):
 def test_nothing_is_published_or_committed_past_a_record_that_failed(client):
     for payload in (b"good", b"fatal", *[b"later"] * 8):
         client.send(payload)
-    published = []
+    published, overtaken = [], asyncio.Event()
 
     async def work(record):
         if record.value == b"fatal":
-            await asyncio.sleep(0.1)  # Later ones finish meanwhile.
+            await overtaken.wait()
             raise MemoryError
+        if record.value == b"later":
+            overtaken.set()
 
     async def publish(record, _):
         published.append(record.value)
@@ -84,7 +84,7 @@ def test_nothing_is_published_or_committed_past_a_record_that_failed(client):
         client,
         SimpleNamespace(work=work, publish=publish),
         4,
-        lambda faust_source: faust_source.fault,
+        lambda source: source.fault,
     )
     assert published == [b"good"]
     assert client.committed(client.prefix) == 1
@@ -96,10 +96,10 @@ def test_lag_grows_while_the_worker_is_too_busy_to_fetch(client):
 
     sent = [client.send(b"x") for _ in range(4 * BUFFERED_RECORDS)]
 
-    def shown(faust_source):
-        if faust_source.lag() == len(sent) < 200:
+    def shown(source):
+        if source.lag() == len(sent) < 200:
             sent.extend(client.send(b"x") for _ in range(50))
-        return faust_source.lag() == len(sent) > 200
+        return source.lag() == len(sent) > 200
 
     consume(client, SimpleNamespace(work=work), 2, until=shown)
     assert len(sent) == 228

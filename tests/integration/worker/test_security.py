@@ -12,10 +12,9 @@ import trustme
 
 from lavgrid import InputError
 from lavstream.errors import RunError
-from lavstream.feeds.sinks import KafkaOutlet
 from lavstream.kafka.cluster import Cluster
 from lavstream.kafka.diagnosis import why_absent
-from lavstream.kafka.publisher import snapshot_publisher
+from lavstream.kafka.publisher import SnapshotPublisher, snapshot_publisher
 from lavstream.kafka.security import read_security
 from support.brokers import Client, Tansu
 from support.gateway import Gateway
@@ -118,7 +117,7 @@ def test_those_who_send_snapshots_say_why_they_cannot(complete):
         untrusting = read_security(complete | variables(ca_file=""))
         cluster = Cluster(gateway.address, security=untrusting)
         with pytest.raises(RunError, match="not trusted"):
-            asyncio.run(KafkaOutlet(cluster).deliver([]))
+            asyncio.run(SnapshotPublisher(cluster).deliver([]))
         with pytest.raises(RunError, match="not trusted"), snapshot_publisher(cluster):
             pass
 

@@ -4,13 +4,11 @@ import csv
 import io
 import math
 from collections.abc import Sequence
-from typing import Any, TypeAlias
 
 from lavgrid.formats.tabular.cells import guarded
+from lavstream.estimation import Estimated
+from lavstream.messages import RejectedMessage
 from lavstream.terminal import printable
-
-Outcome: TypeAlias = dict[str, Any]
-"""The messages of one snapshot: estimate and flags, or rejected."""
 
 _FACTS = ("time", "grid", "id", "line", "status", "reason", "topology", "objective")
 _LISTS = ("bad", "dropped", "exposed", "missing", "unknown", "suspect_branches")
@@ -22,24 +20,26 @@ class ResultCsv:
         self._columns = (*_FACTS, *_LISTS, *states)
         self._started = False
 
-    def row(self, outcome: Outcome) -> bytes:
+    def row(self, answer: Estimated | RejectedMessage) -> bytes:
         """The first comes under the header."""
-        cells = map(_cells(outcome).get, self._columns)
+        cells = map(_cells(answer).get, self._columns)
         rows = [cells] if self._started else [self._columns, cells]
         self._started, text = True, io.StringIO()
         csv.writer(text, lineterminator="\n").writerows(map(_cell, row) for row in rows)
         return text.getvalue().encode()
 
 
-def _cells(outcome: Outcome) -> dict[str, object]:
-    message = outcome.get("estimate") or outcome["rejected"]
-    cells = {name: getattr(message, name, None) for name in _FACTS} | {"line": message.source.line}
-    if "rejected" in outcome:
+def _cells(answer: Estimated | RejectedMessage) -> dict[str, object]:
+    message = answer if isinstance(answer, RejectedMessage) else answer.estimate
+    cells: dict[str, object] = {name: getattr(message, name, None) for name in _FACTS}
+    cells["line"] = getattr(message.source, "line", None)
+    if isinstance(answer, RejectedMessage):
         return cells | {"status": "rejected"}
+    estimate = answer.estimate
     for name in _LISTS:
-        entries = getattr(outcome["flags"], name)
+        entries = getattr(answer.flags, name)
         cells[name] = " ".join(getattr(entry, "id", entry) for entry in entries)
-    for bus, vm, va in zip(message.buses, message.vm_pu, message.va_deg, strict=True):
+    for bus, vm, va in zip(estimate.buses, estimate.vm_pu, estimate.va_deg, strict=True):
         cells[f"{bus}.vm_pu"], cells[f"{bus}.va_deg"] = vm, va
     return cells
 

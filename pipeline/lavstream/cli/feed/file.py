@@ -41,7 +41,7 @@ def file(
     from lavstream.feeds.replay import Replay
     from lavstream.feeds.runner import run_feed
 
-    stored = snapshot_input.History(
+    stored = snapshot_input.SnapshotFile(
         snapshots, grid, time_zone, date_order, point_map, scan, max_age
     )
     factor = None if speed is None else shared.positive(speed, "--speed")

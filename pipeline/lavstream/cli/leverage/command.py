@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Literal
 from typer import Context, Option
 
 from lavstream.cli.common import options
+from lavstream.cli.common.output import columns, show_lines
 from lavstream.cli.common.progress import progress_bar
 from lavstream.terminal import printable
 
@@ -53,11 +54,11 @@ def leverage(
     """
     from lavgrid import Configuration, Estimator, Switching, analyse_matrix
     from lavgrid.formats.matrix import read_matrix
-    from lavgrid.formats.meters import read_meters
-    from lavgrid.formats.networks.reader import read_network
     from lavgrid.formats.tabular.text import faults_in
     from lavgrid.leverage.changes import changes
+    from lavstream.estimation import estimator_recipe
     from lavstream.messages import encode, report_message
+    from lavstream.settings import GridSettings
 
     if (method != "exact") + compare + (explain is not None) + contingencies > 1:
         context.fail("Give only one of --method, --compare, --explain and --contingencies.")
@@ -74,16 +75,16 @@ def leverage(
     elif network is None or meters is None:
         context.fail("Give NETWORK and METERS, or --matrix.")
     else:
-        circuit = read_network(network)
-        source = Estimator(
-            circuit,
-            read_meters(meters, circuit),
+        settings = GridSettings(
+            network,
+            str(meters),
             model=model,
             policy=policy,
             solver=solver,
             zero_injection=zero_injection,
             exact_margins=exact_margins,
         )
+        source = estimator_recipe(settings)()
         configuration = Configuration(Switching(open=tuple(opened or ())))
         if contingencies:
             from lavstream.cli.leverage.contingencies import show_contingencies
@@ -119,17 +120,13 @@ def leverage(
     if as_json:
         sys.stdout.buffer.write(encode(report_message(report, printable(grid), change)) + b"\n")
     else:
-        text = "\n".join([*_table(report), "", *_summary(report), *_changed(change), ""])
-        sys.stdout.buffer.write(text.encode(sys.stdout.encoding, "backslashreplace"))
+        show_lines([*_table(report), "", *_summary(report), *_changed(change)])
 
 
 def _table(report: "LeverageReport") -> Iterator[str]:
     """Plain columns, one line a meter, so that grep and sort work on them."""
     rows = [("meter", "margin", "verdict", "action", "reason"), *map(_cells, report.rows)]
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    for row in rows:
-        aligned = zip(row, "<><<<", widths, strict=True)
-        yield "  ".join(f"{cell:{side}{width}}" for cell, side, width in aligned).rstrip()
+    return columns(rows, "<><<<")
 
 
 def _cells(row: "Verdict") -> tuple[str, str, str, str, str]:

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Option
 
 from lavstream.cli.common import options
+from lavstream.cli.common.output import columns, show_lines
 from lavstream.cli.common.progress import progress_bar
 from lavstream.terminal import printable
 
@@ -37,17 +38,14 @@ def robustness(
     if as_json:
         sys.stdout.buffer.write(encode(study) + b"\n")
     else:
-        text = "\n".join([*_table(study), "", *_notes(study), ""])
-        sys.stdout.buffer.write(text.encode(sys.stdout.encoding, "backslashreplace"))
+        show_lines([*_table(study), "", *_notes(study)])
 
 
 def _table(study: "Robustness") -> Iterator[str]:
     shares = [f"{burst.percent}% bad ({burst.bad_meters})" for burst in study.scores[0].bursts]
     rows = [["method", f"1 bad, of {study.meters}", *shares, "error under noise"]]
     rows += [_cells(study, score) for score in study.scores]
-    first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
-    for name, *cells in rows:
-        yield "  ".join([name.ljust(first), *map(str.rjust, cells, widths)])
+    return columns(rows, "<" + ">" * (len(rows[0]) - 1))
 
 
 def _cells(study: "Robustness", score: "Score") -> list[str]:

@@ -13,7 +13,7 @@ from lavgrid.measurement.meter_set import NO_BRANCH
 from lavstream.monitor.api.element_tables import ElementTables
 from lavstream.monitor.api.paging import figure
 from lavstream.monitor.diagram.display_data import DisplayData
-from lavstream.monitor.state.derived_values import Circuits, DerivedValues
+from lavstream.monitor.state.derived_values import DerivedValues
 from lavstream.monitor.state.frames import Sample
 from lavstream.monitor.state.wording import sentence, some
 
@@ -57,8 +57,7 @@ class _SampleSeries:
 class Trends:
     """Works out a sample's numbers once, and holds them for as long as the sample is kept."""
 
-    def __init__(self, circuits: Circuits) -> None:
-        self._circuits = circuits
+    def __init__(self) -> None:
         self._series: WeakKeyDictionary[Sample, _SampleSeries] = WeakKeyDictionary()
 
     def of(
@@ -72,9 +71,7 @@ class Trends:
             if (series := self._series.get(sample)) is None:
                 if time.monotonic() > deadline and len(points) > 1:
                     break
-                series = self._series[sample] = _series_of(
-                    DerivedValues(sample, now.display, self._circuits)
-                )
+                series = self._series[sample] = _series_of(DerivedValues(sample, now.display))
             points.append((sample.arrival, series))
         names = last.names.get(table)
         points = [(t, d) for t, d in reversed(points) if names and d.names.get(table) == names]
@@ -91,9 +88,9 @@ def _series_of(derived: DerivedValues) -> _SampleSeries:
     names, series = {"buses": derived.buses}, {"buses": [derived.vm_pu]}
     if (flows := derived.flows) is not None:
         names["branches"], series["branches"] = flows.branches, [flows.p_from_mw]
-    if derived.display is not None and (readings := derived.readings) is not None:
+    if derived.display is not None and (residuals := derived.residuals) is not None:
         names["meters"] = derived.display.meters.ids
-        series["meters"] = [readings.measured[:, 0], readings.estimated[:, 0]]
+        series["meters"] = [residuals.measured[:, 0], residuals.estimated[:, 0]]
     with np.errstate(over="ignore"):
         return _SampleSeries(
             names, {table: np.array(rows, np.float32) for table, rows in series.items()}

@@ -11,10 +11,19 @@ from lavgrid.results import Verdict
 from lavstream.messages import FlagsMessage
 from lavstream.monitor.api.paging import UNKNOWN, Column, PagedTable, figure, index_of
 from lavstream.monitor.state.alarms import FULL_LOAD_PERCENT
-from lavstream.monitor.state.derived_values import DerivedValues, MeterValues
+from lavstream.monitor.state.derived_values import DerivedValues
 from lavstream.monitor.state.frames import JoinedReport
 
 _ACTIONS = {"downweight": "down-weight"}
+
+
+@dataclass(frozen=True, eq=False)
+class _MeterValues:
+    """The arrays of `Residuals`, in a form that the flags can complete."""
+
+    measured: Floats
+    estimated: Floats
+    sigmas: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,12 +46,14 @@ class ElementTables:
         return tuple(dict.fromkeys([*self.verdicts, *(bad.id for bad in flags.bad), *flagged]))
 
     @cached_property
-    def readings(self) -> MeterValues:
+    def readings(self) -> _MeterValues:
         """The flags have the figures of bad meters even where nothing else has."""
         count, index = len(self.meter_ids), index_of(self.meter_ids)
-        readings = self.derived.readings or MeterValues(
-            np.full((count, 2), np.nan), np.full((count, 2), np.nan), np.full(count, np.nan)
-        )
+        if (known := self.derived.residuals) is None:
+            shapes = (count, 2), (count, 2), (count,)
+            readings = _MeterValues(*(np.full(shape, np.nan) for shape in shapes))
+        else:
+            readings = _MeterValues(*map(np.copy, (known.measured, known.estimated, known.sigmas)))
         for bad in self.flags.bad:
             if (row := index.get(bad.id)) is not None and np.isnan(readings.sigmas[row]):
                 width = 2 if isinstance(bad.measured, tuple) else 1
@@ -99,8 +110,8 @@ class ElementTables:
             names = tuple(dict.fromkeys([*self.flags.suspect_branches, *opened]))
         unknown = np.full(len(names), np.nan)
         loading = flows.loading_percent if flows else unknown
-        if derived.circuit is not None:
-            is_open = ~derived.circuit.topology.closed
+        if derived.closed is not None:
+            is_open = ~derived.closed
         else:
             is_open = _among(names, opened)
             if derived.display is not None and derived.display.network.branch_names == names:

@@ -9,6 +9,7 @@ from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
+from cachetools import LRUCache
 from msgspec import Struct
 
 from lavgrid.numerics.arrays import Floats
@@ -18,7 +19,7 @@ from lavstream.monitor.api.element_tables import ElementTables
 from lavstream.monitor.diagram.display_data import DisplayData
 from lavstream.monitor.diagram.layout import lay_out
 from lavstream.monitor.state.alarms import Alarm, estimate_alarms, headline, limit_alarms
-from lavstream.monitor.state.derived_values import Circuits, DerivedValues
+from lavstream.monitor.state.derived_values import DerivedValues
 from lavstream.monitor.state.frames import ResultFrame
 from lavstream.monitor.state.grid_state import GridSummary
 from lavstream.monitor.state.wording import sentence
@@ -53,9 +54,8 @@ class _Shown:
 
 class Views:
     def __init__(self) -> None:
-        self._circuits = Circuits()
-        self._trends = Trends(self._circuits)
-        self._shown: dict[str, _Shown] = {}
+        self._trends = Trends()
+        self._shown: LRUCache[str, _Shown] = LRUCache(GRIDS_KEPT)
         self._diagrams: WeakKeyDictionary[DisplayData, bytes] = WeakKeyDictionary()
 
     def state(
@@ -98,16 +98,14 @@ class Views:
         return self._diagrams[display]
 
     def _show(self, summary: GridSummary, asked: float) -> _Shown:
-        last, now = self._shown.pop(summary.grid, None), time.monotonic()
+        last, now = self._shown.get(summary.grid), time.monotonic()
         if last is None or asked - last.made > SHARED_SECONDS:
             tables, frame = last.tables if last else None, summary.frame
             if frame is not None and (last is None or _basis(last.summary) != _basis(summary)):
-                derived = DerivedValues(frame, summary.display, self._circuits)
+                derived = DerivedValues(frame, summary.display)
                 tables = ElementTables(derived, frame.flags, summary.report)
             last = _Shown(now, summary, tables)
         self._shown[summary.grid] = last
-        if len(self._shown) > GRIDS_KEPT:
-            del self._shown[next(iter(self._shown))]
         return last
 
     def _of_frame(
@@ -154,7 +152,7 @@ def _notices(summary: GridSummary, tables: ElementTables | None) -> Iterator[str
         yield "The monitor was not given this grid's files, so there is no diagram."
     elif tables is not None and tables.derived.display is None:
         yield "The estimate does not fit the network file, so there is no diagram."
-    elif tables is not None and tables.derived.readings is None:
+    elif tables is not None and tables.derived.residuals is None:
         yield "This estimate's snapshot is not at hand, so readings and flows may be lacking."
 
 

@@ -15,8 +15,8 @@ from lavstream.messages import (
     SCHEMA,
     EstimateMessage,
     FlagsMessage,
-    Message,
     KafkaSource,
+    Message,
     RejectedMessage,
     ReportMessage,
 )

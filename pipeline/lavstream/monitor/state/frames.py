@@ -7,10 +7,10 @@ from functools import cached_property
 from itertools import pairwise
 from statistics import median_low
 
-from lavgrid.grid.switching import Switching
 from lavgrid.numerics.cache import Cache
 from lavgrid.results import Verdict
 from lavstream.messages import EstimateMessage, FlagsMessage, ReportMessage
+from lavstream.monitor.state.snapshots import KeptSnapshot
 
 SAMPLE_SECONDS = 1.0
 MOST_SAMPLES = 180
@@ -38,8 +38,8 @@ class Sample:
     """An estimate, and what a trend needs besides."""
 
     estimate: EstimateMessage
-    payload: bytes | None
-    """The snapshot as it was sent, if it is at hand."""
+    snapshot: KeptSnapshot | None
+    """None if the snapshot has not been seen."""
     time: datetime
     arrival: float
     """On the monotonic clock."""
@@ -49,8 +49,6 @@ class Sample:
 @dataclass(frozen=True, eq=False)
 class ResultFrame(Sample):
     flags: FlagsMessage
-    switching: Switching | None = None
-    """The snapshot's, where it is known without decoding the payload."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +73,7 @@ class TrendBuffer:
         return not self.points or frame.arrival - self.points[-1].sample.arrival >= SAMPLE_SECONDS
 
     def add(self, frame: ResultFrame, results: int, lag: int) -> None:
-        sample = Sample(frame.estimate, frame.payload, frame.time, frame.arrival, frame.latency)
+        sample = Sample(frame.estimate, frame.snapshot, frame.time, frame.arrival, frame.latency)
         self.points.append(TrendPoint(sample, results, lag, len(frame.flags.bad)))
         self._bytes += _size(sample)
         while len(self.points) > MOST_SAMPLES or (
@@ -91,7 +89,8 @@ class TrendBuffer:
 def _size(sample: Sample) -> int:
     estimate = sample.estimate
     branches = len(estimate.flows.branches) if estimate.flows else 0
-    return len(sample.payload or b"") + BUS_BYTES * len(estimate.buses) + BRANCH_BYTES * branches
+    snapshot = sample.snapshot.size if sample.snapshot else 0
+    return snapshot + BUS_BYTES * len(estimate.buses) + BRANCH_BYTES * branches
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,10 +5,8 @@ from copy import copy
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta
 
-from lavgrid.errors import InputError
-from lavgrid.formats.snapshots.json_codec import decode_snapshot
 from lavgrid.grid.switching import Switching
-from lavstream.messages import KafkaSource, ReportMessage
+from lavstream.messages import KafkaSource, Origin, ReportMessage
 from lavstream.monitor.diagram.display_data import DisplayData
 from lavstream.monitor.state.events import Event, EventList
 from lavstream.monitor.state.frames import (
@@ -18,6 +16,7 @@ from lavstream.monitor.state.frames import (
     TrendBuffer,
     TrendPoint,
 )
+from lavstream.monitor.state.snapshots import KeptSnapshot
 from lavstream.monitor.state.wording import duration
 
 RESTART_SECONDS = 5.0
@@ -81,10 +80,10 @@ class GridState:
         if self._frame is not None:
             self._reports.get(self._frame.flags.topology)
 
-    def add_late_snapshot(self, source: KafkaSource, payload: bytes) -> None:
+    def add_late_snapshot(self, source: Origin, snapshot: KeptSnapshot) -> None:
         """Topics are not read in step, so a snapshot may come after its results."""
-        if (frame := self._frame) and frame.payload is None and frame.estimate.source == source:
-            self._frame = replace(frame, payload=payload)
+        if (frame := self._frame) and frame.snapshot is None and frame.estimate.source == source:
+            self._frame = replace(frame, snapshot=snapshot)
 
     def add_rejection(self, reason: str, now: float, ago: float) -> None:
         self._rejected = now
@@ -118,7 +117,7 @@ class GridState:
         return True
 
     def _follow_switching(self, frame: ResultFrame, report: JoinedReport | None) -> None:
-        switching = frame.switching or _switching_in(frame.payload)
+        switching = frame.snapshot.switching if frame.snapshot else None
         if switching is None and report is not None:
             switching = Switching(open=report.open)
         if switching is not None:
@@ -128,17 +127,6 @@ class GridState:
 
 def _is_later(frame: ResultFrame, before: ResultFrame) -> bool:
     new, old = frame.estimate.source, before.estimate.source
-    if (
-        frame.time == before.time
-        and isinstance(new, KafkaSource)
-        and isinstance(old, KafkaSource)
-    ):
+    if frame.time == before.time and isinstance(new, KafkaSource) and isinstance(old, KafkaSource):
         return new.partition == old.partition and new.offset > old.offset
     return frame.time > before.time
-
-
-def _switching_in(payload: bytes | None) -> Switching | None:
-    try:
-        return decode_snapshot(payload).switching if payload else None
-    except InputError:
-        return None

@@ -7,20 +7,21 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import partial
 
+from lavgrid import Result
 from lavgrid.errors import InputError
 from lavgrid.formats.snapshots.json_codec import read_time
-from lavgrid.grid.switching import Switching
 from lavstream.messages import (
     EstimateMessage,
     FlagsMessage,
     Message,
-    KafkaSource,
+    Origin,
     RejectedMessage,
     ReportMessage,
 )
 from lavstream.monitor.diagram.display_data import DisplayData
 from lavstream.monitor.state.frames import ResultFrame
 from lavstream.monitor.state.grid_state import GridState
+from lavstream.monitor.state.snapshots import KeptSnapshot, RawSnapshot, SolvedSnapshot
 
 log = logging.getLogger(__name__)
 
@@ -38,9 +39,8 @@ WAITING_RESULTS = 512
 
 @dataclass(frozen=True)
 class _WaitingSnapshot:
-    payload: bytes
+    snapshot: KeptSnapshot
     sent: float | None
-    switching: Switching | None
 
 
 class Overview:
@@ -56,23 +56,40 @@ class Overview:
         self._display, self._lag, self.clock = display, lag, clock
         self.states = {grid: self._new_state(grid) for grid in grids}
         self._most_grids = len(self.states) + MOST_UNKNOWN_GRIDS
-        self._snapshots: OrderedDict[KafkaSource, _WaitingSnapshot] = OrderedDict()
+        self._snapshots: OrderedDict[object, _WaitingSnapshot] = OrderedDict()
         self._bytes = 0
         self._unpaired: OrderedDict[object, EstimateMessage | FlagsMessage] = OrderedDict()
 
-    def on_snapshot(
-        self,
-        source: KafkaSource,
-        payload: bytes,
-        sent: float | None,
-        switching: Switching | None = None,
+    def on_result(
+        self, source: Origin, result: Result, meter_ids: tuple[str, ...], sent: float | None
     ) -> None:
-        """Keep a snapshot until its results come. `sent` is its Kafka timestamp, in seconds."""
+        """In a worker: keep a result's residuals and switching state until its messages come.
+
+        Args:
+            source: Where its snapshot was read.
+            result: The estimator's result.
+            meter_ids: The estimator's meters, in the order of the residuals.
+            sent: When the snapshot was sent, in seconds since 1970, if that is known.
+        """
+        switching = result.configuration.switching
+        self._keep(source, SolvedSnapshot(switching, meter_ids, result.residuals), sent)
+
+    def on_snapshot(self, source: Origin, payload: bytes, sent: float | None) -> None:
+        """In the standalone monitor: keep a snapshot, undecoded, until its messages come.
+
+        Args:
+            source: Where it was read.
+            payload: The snapshot as it was sent.
+            sent: When it was sent, in seconds since 1970, if that is known.
+        """
+        self._keep(source, RawSnapshot(payload), sent)
+
+    def _keep(self, source: Origin, snapshot: KeptSnapshot, sent: float | None) -> None:
         for grid_state in self.states.values():
-            grid_state.add_late_snapshot(source, payload)
+            grid_state.add_late_snapshot(source, snapshot)
         self._take(source)
-        self._snapshots[source] = _WaitingSnapshot(payload, sent, switching)
-        self._bytes += len(payload)
+        self._snapshots[source] = _WaitingSnapshot(snapshot, sent)
+        self._bytes += snapshot.size
         while self._bytes > WAITING_BYTES or len(self._snapshots) > WAITING_SNAPSHOTS:
             self._take(next(iter(self._snapshots)))
 
@@ -127,14 +144,12 @@ class Overview:
             when = read_time(estimate.time)
         except InputError:
             return None
-        if (snapshot := self._take(estimate.source)) is None:
+        if (waiting := self._take(estimate.source)) is None:
             return ResultFrame(estimate, None, when, now, None, flags)
-        latency = max(0.0, published - snapshot.sent) if snapshot.sent else None  # Clocks differ.
-        return ResultFrame(
-            estimate, snapshot.payload, when, now, latency, flags, snapshot.switching
-        )
+        latency = max(0.0, published - waiting.sent) if waiting.sent else None  # Clocks differ.
+        return ResultFrame(estimate, waiting.snapshot, when, now, latency, flags)
 
     def _take(self, source: object) -> _WaitingSnapshot | None:
-        snapshot = self._snapshots.pop(source, None) if isinstance(source, KafkaSource) else None
-        self._bytes -= len(snapshot.payload) if snapshot else 0
-        return snapshot
+        waiting = self._snapshots.pop(source, None)
+        self._bytes -= waiting.snapshot.size if waiting else 0
+        return waiting

@@ -1,39 +1,41 @@
-"""Reports kept packed in memory, beside the estimator's own cache and out of its traffic."""
+"""An in-memory LRU cache of compressed leverage reports, bounded in bytes."""
 
 import threading
 import zlib
-from collections import OrderedDict
 
 import msgspec
+from cachetools import LRUCache
 
 from lavgrid import LeverageReport
 from lavstream.messages import encode
 
 
 class ReportCache:
-    """Holds up to `limit` bytes, and lets the least recently used go. Threads may share it."""
+    """Leverage reports by fingerprint. Threads may share it.
+
+    Args:
+        limit: The most bytes to hold. Beyond it, the least recently used reports are evicted.
+    """
 
     def __init__(self, limit: int) -> None:
-        self._limit, self._size = limit, 0
-        self._packed: OrderedDict[str, bytes] = OrderedDict()
+        self._packed: LRUCache[str, bytes] = LRUCache(limit, getsizeof=len)
         self._lock = threading.Lock()
 
     def __contains__(self, topology: str) -> bool:
         return topology in self._packed
 
     def get(self, topology: str) -> LeverageReport | None:
+        """The report of the configuration with this fingerprint, or None."""
         with self._lock:
-            if (packed := self._packed.get(topology)) is None:
-                return None
-            self._packed.move_to_end(topology)
+            packed = self._packed.get(topology)
+        if packed is None:
+            return None
         return msgspec.json.decode(zlib.decompress(packed), type=LeverageReport)
 
     def put(self, report: LeverageReport) -> int:
-        """Gives the bytes that the report takes."""
+        """Keep a report, unless it alone exceeds the limit. Returns its compressed bytes."""
         packed = zlib.compress(encode(report), level=1)
-        with self._lock:
-            self._size += len(packed) - len(self._packed.pop(report.topology, b""))
-            self._packed[report.topology] = packed
-            while self._size > self._limit:
-                self._size -= len(self._packed.popitem(last=False)[1])
+        if len(packed) <= self._packed.maxsize:
+            with self._lock:
+                self._packed[report.topology] = packed
         return len(packed)

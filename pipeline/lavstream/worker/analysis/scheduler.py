@@ -17,7 +17,7 @@ from lavstream.worker.analysis.memory_cache import ReportCache
 from lavstream.worker.analysis.process import AnalysisFailed, AnalysisProcess
 from lavstream.worker.loaded_grid import LoadedGrid
 from lavstream.worker.metrics import Metrics
-from lavstream.worker.transport.kafka_sink import KafkaSink, Undeliverable
+from lavstream.worker.ports import ResultSink, Undeliverable
 
 log = logging.getLogger(__name__)
 
@@ -32,7 +32,7 @@ STEADY_BYTES = 32 << 20
 
 
 class AnalysisScheduler:
-    def __init__(self, grid: LoadedGrid, sink: KafkaSink, metrics: Metrics) -> None:
+    def __init__(self, grid: LoadedGrid, sink: ResultSink, metrics: Metrics) -> None:
         self.grid, self._sink, self._metrics = grid, sink, metrics
         folder, ahead = grid.settings.cache_dir, grid.settings.contingencies
         self._steady_reports = ReportCache(STEADY_BYTES)

@@ -6,8 +6,7 @@ An offset is committed on one ground alone: `publish` has returned for it and fo
 import asyncio
 import logging
 from contextlib import suppress
-from dataclasses import dataclass
-from typing import Any, Protocol, TypeVar
+from typing import Any
 
 import faust
 from aiokafka.errors import KafkaError
@@ -17,11 +16,10 @@ from faust.types import TP, Message, StreamT
 from lavstream.kafka.cluster import REQUEST_SECONDS
 from lavstream.messages import KafkaSource
 from lavstream.settings import Settings
+from lavstream.worker.ports import Handler, Record
 from lavstream.worker.transport.faust_driver import Transport, faust_log
 
 log = logging.getLogger(__name__)
-
-T = TypeVar("T")
 
 COMMIT_SECONDS = 1.0
 """About this much work is repeated after a crash."""
@@ -30,28 +28,13 @@ BUFFERED_RECORDS = 32
 """Records that wait for the agent. A backlog stays with the broker, and memory stays flat."""
 
 
-@dataclass(frozen=True)
-class Record:
-    source: KafkaSource
-    key: bytes
-    value: bytes
-    timestamp: float | None
-    """Kafka's, in seconds since 1970."""
-
-
-class Handler(Protocol[T]):
-    async def work(self, record: Record) -> T: ...
-
-    async def publish(self, record: Record, outcome: T) -> None: ...
-
-
 class FaustSource(faust.App):
     """Has up to `room` records in flight, and publishes those of a partition in its order."""
 
     logger = faust_log
 
     class BootStrategy(FaustBootStrategy):
-        enable_kafka_producer = False  # Faust's only logs a refusal; see Outbox.
+        enable_kafka_producer = False  # Faust's only logs a refusal; see KafkaSink.
 
     def __init__(self, settings: Settings, handler: Handler[Any], room: int) -> None:
         cluster = settings.cluster

@@ -5,14 +5,12 @@ import logging
 from collections import Counter
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any
 
-from aiokafka import AIOKafkaProducer
 from aiokafka.errors import KafkaError, MessageSizeTooLargeError, RecordListTooLargeError
 
 from lavstream.kafka.cluster import Cluster
 from lavstream.kafka.diagnosis import why_absent
-from lavstream.kafka.topics import create_topics
+from lavstream.kafka.producer import Producer
 from lavstream.messages import (
     PART_BYTES,
     EstimateMessage,
@@ -22,6 +20,7 @@ from lavstream.messages import (
     ReportMessage,
     encode,
 )
+from lavstream.worker.ports import Undeliverable
 
 log = logging.getLogger(__name__)
 
@@ -37,10 +36,6 @@ TOO_LARGE = (MessageSizeTooLargeError, RecordListTooLargeError)
 """Refusals that lie in the message. Any other, such as a missing right, can be put right."""
 
 
-class Undeliverable(Exception):
-    """The broker will never take this result."""
-
-
 class KafkaSink:
     """Compressing a frame's results takes as long as solving it, so it is done only at need."""
 
@@ -48,8 +43,8 @@ class KafkaSink:
         self, cluster: Cluster, delivered: Callable[[Message], None] = lambda _: None
     ) -> None:
         self._cluster, self._delivered = cluster, delivered
-        self._plain: Any = None
-        self._compressing: Any = None
+        self._producers: dict[bool, Producer] = {}
+        """By whether they compress."""
         self._topic_of = {
             EstimateMessage: cluster.topics.estimates,
             FlagsMessage: cluster.topics.flags,
@@ -67,24 +62,19 @@ class KafkaSink:
 
     async def connect(self) -> None:
         """Wait for the broker, however long it takes, and create the topics if it allows."""
-        self._plain = await self._producer(compression_type=None)
-        self._compressing = await self._producer()
-        await create_topics(self._cluster)
-        # Asking for a topic by name makes it, on a cluster that makes topics at first use.
-        await self._plain.client.set_topics(self._cluster.topics.names)
+        for compress in (False, True):
+            self._producers[compress] = await self._connect(compress)
+        await self._producers[False].request_topics()
 
     async def watch(self) -> None:
         """Keep `trouble` true while nothing is being sent, too. Runs until cancelled."""
-        client = self._plain.client
         while True:
             try:
                 async with asyncio.timeout(SILENCE_SECONDS):
-                    answered = await client.force_metadata_update()
+                    absent = await self._producers[False].absent_topics()
             except TimeoutError:
-                answered = False
-            names = self._cluster.topics.names
-            absent = [name for name in names if not client.cluster.partitions_for_topic(name)]
-            if not answered:
+                absent = None
+            if absent is None:
                 self._absence = self._no_broker + await why_absent(self._cluster)
             else:
                 self._absence = f"waiting for the topics {', '.join(absent)}" if absent else None
@@ -105,19 +95,13 @@ class KafkaSink:
         self._delivered(message)
 
     async def close(self) -> None:
-        for producer in filter(None, (self._plain, self._compressing)):
-            await producer.stop()
+        for producer in self._producers.values():
+            await producer.close()
 
-    async def _producer(self, **options: Any) -> Any:
+    async def _connect(self, compress: bool) -> Producer:
         while True:
-            producer = AIOKafkaProducer(**self._cluster.producer_options() | options)
-            try:
-                await producer.start()
-                return producer
-            except BaseException as error:
-                await producer.stop()
-                if not isinstance(error, KafkaError | ValueError):  # The latter from SCRAM.
-                    raise
+            with suppress(KafkaError, ValueError):  # The latter comes from SCRAM.
+                return await Producer.connect(self._cluster, compress=compress)
             self._absence = self._no_broker + await why_absent(self._cluster)
             await asyncio.sleep(RETRY_SECONDS)
 
@@ -125,16 +109,15 @@ class KafkaSink:
         topic, value = self._topic_of[type(message)], encode(message)
         is_report = isinstance(message, ReportMessage)
         key = message.key if isinstance(message, ReportMessage) else message.grid
-        record = topic, value, key and key.encode()
         refusal: Counter[str] = Counter()
         try:
             while True:
                 try:
                     if not is_report and len(value) <= PART_BYTES:
                         with suppress(*TOO_LARGE):
-                            await self._plain.send_and_wait(*record)
+                            await self._producers[False].send(topic, [(key, value)])
                             return
-                    await self._compressing.send_and_wait(*record)
+                    await self._producers[True].send(topic, [(key, value)])
                     return
                 except fatal as error:
                     cause = f"a result of {len(value)} bytes is too large for the topic {topic}"

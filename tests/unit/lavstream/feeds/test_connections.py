@@ -9,9 +9,8 @@ from unittest.mock import Mock
 import pytest
 
 from lavgrid.measurement.snapshot import Snapshot
-from lavstream.errors import RunError
+from lavstream.errors import RunError, Undelivered
 from lavstream.feeds import runner as feeds
-from lavstream.feeds.sinks import Undelivered
 from support.feed_runs import metric, new_feed
 
 

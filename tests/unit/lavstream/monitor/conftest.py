@@ -21,7 +21,7 @@ class Desk:
         self.estimator, self.now, self.offset = estimator, 0.0, 0
         self.start = datetime.now(UTC)
         self.simulator = Simulator(estimator.meters, Scenario(noise=0.1), grid="g")
-        self.display = DisplayData.read(estimator.meters, "ieee14") if files else None
+        self.display = DisplayData.read(estimator.meters) if files else None
         self.overview = Overview(["g"], lambda _: self.display, lambda _: 0, lambda: self.now)
 
     def solve(self, without=(), **happenings):
@@ -44,6 +44,13 @@ class Desk:
             self.overview.on_snapshot(source, payload, None)
             for message in pair:
                 self.overview.on_message(message)
+
+    def hand_over(self, solved, meter_ids):
+        """As a worker does: with the result, and without the payload."""
+        source, _, *pair = self.messages(solved)
+        self.overview.on_result(source, solved[1], meter_ids, None)
+        for message in pair:
+            self.overview.on_message(message)
 
     def report(self, solved):
         """In several parts, the last first."""

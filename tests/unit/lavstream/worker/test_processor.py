@@ -11,9 +11,9 @@ from lavstream.worker.analysis.scheduler import AnalysisScheduler
 from lavstream.worker.display_cache import DisplayCache
 from lavstream.worker.loaded_grid import load_grid
 from lavstream.worker.metrics import Metrics
+from lavstream.worker.ports import Record
 from lavstream.worker.processor import SnapshotProcessor
 from lavstream.worker.solver_pool import SolverPool
-from lavstream.worker.transport.faust_source import Record
 from support.commands import CASES
 
 ODD = [

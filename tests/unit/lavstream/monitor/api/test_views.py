@@ -71,6 +71,31 @@ def test_residuals_under_each_model_with_reversed_meters(new_desk, placement, mo
     assert solved[1].flags.bad
 
 
+@pytest.mark.parametrize(("placement", "model"), [("mixed", "ac"), ("pmu", "pmu"), ("scada", "dc")])
+def test_a_worker_and_the_monitor_show_the_same_tables(new_desk, monkeypatch, placement, model):
+    meters = place_meters(read_network("ieee14"), placement)
+    estimator = Estimator(meters.network, meters, model=model, policy="keep")
+    monitor, worker = new_desk(estimator), new_desk(estimator)
+    lost = [meter.id for meter in meters if "8" in (meter.bus, meter.to_bus) or meter.bus == "7"]
+    solved = monitor.solve(open=("6-12", "12-13"), errors={meters.ids[9]: 30}, without=lost)
+
+    def tables(desk):
+        pages = [rows(desk, start=50 * k) for k in range(4)]
+        return [*pages, rows(desk, table="branches"), desk.state()["notices"]]
+
+    monitor.send(solved)
+    derived = tables(monitor)
+    monkeypatch.setattr("lavstream.monitor.state.snapshots.decode_snapshot", pytest.fail)
+    worker.hand_over(solved, meters.ids)
+    assert tables(worker) == derived
+    assert derived[-1] == []
+
+
+def test_residuals_of_the_meters_before_a_reload_are_not_shown(desk):
+    desk.hand_over(desk.solve(), desk.estimator.meters.ids[::-1])
+    assert {row["cells"][0] for row in rows(desk).values()} == {"\N{EN DASH}"}
+
+
 def test_sorting_and_filtering(desk):
     desk.send(solved := desk.solve(without=["Qi2"]))
     assert list(rows(desk, table="buses", sort="Bus"))[8:11] == ["9", "10", "11"]
@@ -83,7 +108,8 @@ def test_sorting_and_filtering(desk):
     assert rows(desk, text="nothing", start=-5) == {}
 
 
-def test_dead_unobservable_and_high_buses_and_overloads(desk):
+def test_dead_unobservable_and_high_buses_and_overloads(new_desk, estimator):
+    desk = new_desk(Estimator(read_network("ieee14"), estimator.meters))  # Its ratings change.
     desk.display.limits.rating_mva[:2] = 100, 200
     lost = [
         meter.id
@@ -124,7 +150,7 @@ def test_a_grid_without_its_files_still_shows_what_the_messages_say(new_desk, es
     desk = new_desk(estimator, files=files == "wrong")
     if desk.display:
         other = Estimator(network_of(pypower.case9()), [Meter("V", "vm", "1", 0.01)])
-        desk.display = desk.display.read(other.meters, "")
+        desk.display = desk.display.read(other.meters)
     desk.send(solved := desk.solve(open=("2-4",), errors={"Pf2-3": 50}))
     desk.report(solved)
     state = desk.state(chosen_table="meters", chosen="Pf2-3")

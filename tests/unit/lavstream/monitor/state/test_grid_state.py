@@ -111,7 +111,9 @@ def test_a_clock_that_stands_still_or_is_far_behind(desk):
     assert titles[:2] == ["Not live: the data are 2 h old", "Bad data: Pf2-3"]
 
 
-@pytest.mark.parametrize(("every", "burst", "patience"), [(0.02, 1, 3), (8, 1, 20), (8, 10, 20)])
+@pytest.mark.parametrize(
+    ("every", "burst", "stall_seconds"), [(0.02, 1, 3), (8, 1, 20), (8, 10, 20)]
+)
 def test_a_stall_is_judged_by_the_feeds_own_pace(desk, every, burst, stall_seconds):
     solved = desk.solve()
     for _ in range(120):
@@ -122,7 +124,7 @@ def test_a_stall_is_judged_by_the_feeds_own_pace(desk, every, burst, stall_secon
     desk.now += 0.2 * stall_seconds
     assert desk.state()["verdict"]["title"].startswith("Stalled")
     desk.send(solved)
-    assert desk.events() == [f"No estimate for {1.1 * patience:.0f} s"]
+    assert desk.events() == [f"No estimate for {1.1 * stall_seconds:.0f} s"]
 
 
 def test_rejections_in_a_row_are_one_event(desk):

@@ -1,4 +1,4 @@
-"""Reports on disk and on a shelf."""
+"""Reports cached on disk and in memory."""
 
 import errno
 import os
@@ -39,7 +39,7 @@ def test_the_key_follows_the_network_the_meters_the_options_and_the_code(tmp_pat
     network = first.estimator.network
     with monkeypatch.context() as patch:
         loaded = replace(network, buses=replace(network.buses, load=network.buses.load * 1.01))
-        patch.setattr(grids, "read_network", lambda _: loaded)
+        patch.setattr("lavstream.estimation.read_network", lambda _: loaded)
         others.append(load())
     monkeypatch.setattr(lavgrid, "__file__", str(tmp_path / "__init__.py"))
     monkeypatch.setattr(grids, "_code_digest", grids._code_digest.__wrapped__)
@@ -110,7 +110,7 @@ def test_a_full_disk_or_a_file_for_a_folder_is_told_once(tmp_path, report, monke
     assert [file.name for file in tmp_path.iterdir()] == ["file"]
 
 
-def test_a_shelf_lets_the_least_recently_used_go(report):
+def test_the_memory_cache_lets_the_least_recently_used_go(report):
     reports = ReportCache(int(2.5 * ReportCache(0).put(report)))
     reports.put(report)
     for name in "abc":
@@ -119,7 +119,7 @@ def test_a_shelf_lets_the_least_recently_used_go(report):
     assert [name in reports for name in "abc"] == [False, False, True]
 
 
-def test_a_round_of_outages_is_resumed_and_ends_when_its_shelf_is_full(caplog):
+def test_a_round_of_outages_is_resumed_and_ends_when_its_cache_is_full(caplog):
     outages = OutageQueue(load().estimator.network, limit=250)
     outages.take()
     outages.spend(100)

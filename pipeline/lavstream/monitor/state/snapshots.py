@@ -1,0 +1,77 @@
+"""What the page knows of an estimate's snapshot: its switching state and its residuals.
+
+A worker hands both over with each result. The standalone monitor has only the snapshot's bytes,
+and derives the same from them when a browser asks.
+"""
+
+from dataclasses import dataclass
+
+from lavgrid import InputError, Meters, Switching
+from lavgrid.formats.snapshots.json_codec import decode_snapshot
+from lavgrid.measurement.residuals import Residuals
+from lavgrid.measurement.residuals_at import residuals_at
+from lavgrid.numerics.arrays import Floats
+
+METER_BYTES = 72
+"""The most that `Residuals` hold for one meter: nine floats."""
+
+
+@dataclass(frozen=True, eq=False)
+class SolvedSnapshot:
+    """A snapshot's switching state, and its residuals for the meters named in `meter_ids`."""
+
+    switching: Switching
+    meter_ids: tuple[str, ...]
+    residuals: Residuals | None
+
+    @property
+    def size(self) -> int:
+        """The bytes of memory that it takes."""
+        return METER_BYTES * len(self.meter_ids)
+
+    def solved(self, meters: Meters, vm_pu: Floats, va_deg: Floats) -> "SolvedSnapshot":
+        """Itself: there is nothing left to derive."""
+        return self
+
+
+@dataclass(frozen=True, eq=False)
+class RawSnapshot:
+    """A snapshot as it was sent. Nothing decoded is kept, so that its size stays known."""
+
+    payload: bytes
+
+    @property
+    def size(self) -> int:
+        """The bytes of memory that it takes."""
+        return len(self.payload)
+
+    @property
+    def switching(self) -> Switching | None:
+        """The switching state, or None if the payload is no snapshot."""
+        try:
+            return decode_snapshot(self.payload).switching
+        except InputError:
+            return None
+
+    def solved(self, meters: Meters, vm_pu: Floats, va_deg: Floats) -> SolvedSnapshot | None:
+        """Derive the residuals at the published voltages.
+
+        Args:
+            meters: The grid's meters.
+            vm_pu: The estimate's magnitudes, of shape (buses,).
+            va_deg: The estimate's angles, of shape (buses,).
+        Returns:
+            None if the payload is no snapshot. Its residuals are None if it does not fit the grid.
+        """
+        try:
+            snapshot = decode_snapshot(self.payload)
+        except InputError:
+            return None
+        try:
+            residuals = residuals_at(meters, snapshot, vm_pu, va_deg)
+        except InputError:
+            residuals = None
+        return SolvedSnapshot(snapshot.switching, meters.ids, residuals)
+
+
+KeptSnapshot = SolvedSnapshot | RawSnapshot
