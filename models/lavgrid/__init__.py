@@ -1,6 +1,6 @@
 """Leverage-guarded state estimation for power grids: arrays in, results out.
 
-The names here are the library's public face. Its modules are free to change.
+The names exported here are public. The modules that define them may change.
 """
 
 from lavgrid.errors import Fault, InputError

@@ -13,6 +13,7 @@ from lavgrid.errors import Fault, InputError
 from lavgrid.estimator import Estimator
 from lavgrid.leverage.margins import Progress
 from lavgrid.measurement.meter_set import Meters
+from lavgrid.options import ModelName, PolicyName
 from lavgrid.results import Configuration
 
 
@@ -54,8 +55,8 @@ def advise(
     candidates: Sequence[Candidate] | None = None,
     *,
     budget: int | None = None,
-    model: str = "auto",
-    policy: str = "drop",
+    model: ModelName = "auto",
+    policy: PolicyName = "drop",
     random_orders: int = 0,
     progress: Progress | None = None,
 ) -> Advice:
@@ -89,7 +90,7 @@ def advise(
     return Advice(proposals, enlarged, before, after, len(candidates), random)
 
 
-def _standing(meters: Meters, model: str, policy: str) -> Standing:
+def _standing(meters: Meters, model: ModelName, policy: PolicyName) -> Standing:
     estimator = Estimator(meters.network, meters, model=model, policy=policy)
     outcome = Outcome.of(estimator, Configuration())
     buses = tuple(meters.network.buses.ids[bus] for bus in np.flatnonzero(unseen(outcome.system)))

@@ -13,6 +13,7 @@ from lavgrid.leverage.margins import Progress
 from lavgrid.measurement.meter_set import Meters
 from lavgrid.numerics.arrays import Floats, Mask, Matrix, pattern
 from lavgrid.observability.observed_system import ObservedSystem
+from lavgrid.options import ModelName, PolicyName
 from lavgrid.results import Configuration
 
 
@@ -53,8 +54,8 @@ class Trials:
         self,
         meters: Meters,
         candidates: Sequence[Candidate],
-        model: str,
-        policy: str,
+        model: ModelName,
+        policy: PolicyName,
         progress: Progress | None = None,
     ) -> None:
         every = chain(meters, *candidates)

@@ -88,7 +88,7 @@ def explain(
         weights = np.array([row.weight for row in report.rows]) * system.active
         planned = whole_margins(rows, weights, np.array([meter]))[0]
     topology, buses = system.model.topology, estimator.network.buses.ids
-    references = system.model.references(system.reporting & system.model.usable)
+    references = system.model.references(system.present)
     home = topology.island[references] == topology.island[meters.bus[meter]]
     return Explanation(
         verdict,

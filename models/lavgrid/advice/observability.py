@@ -32,12 +32,12 @@ def _raising_rank(trials: Trials, system: ObservedSystem) -> list[int]:
     factors = (system.model.row_kind != "im") / np.where(lengths > 0, lengths, np.inf)
     rows = scale_rows(system.jacobian, factors)[:, hidden]
     telling = abs(rows).sum(axis=1) > 0
-    present = rows[np.flatnonzero(telling & system.reporting[meters.row_meter])].toarray()
+    present = rows[np.flatnonzero(telling & system.present[meters.row_meter])].toarray()
     null = null_space(np.vstack([present, np.zeros(len(hidden))]), NEW_SIGHT)
 
     owner = np.full(len(meters), -1)
     owner[trials.members.indices] = trials.members.tocoo().row
-    offered = np.flatnonzero(telling & ~system.reporting[meters.row_meter])
+    offered = np.flatnonzero(telling & ~system.present[meters.row_meter])
     rows, owner = rows[offered], owner[meters.row_meter[offered]]
     chosen = []
     while null.size and (best := _best(rows, owner, null)) is not None:

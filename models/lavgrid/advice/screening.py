@@ -63,7 +63,7 @@ class Weaknesses:
             > 0
         )
         strength = scale_rows(moves[direction], 1 / (own * lack))
-        useless = blind | system.reporting | (trials.meters.kind == "im")
+        useless = blind | system.present | (trials.meters.kind == "im")
         strength.data = np.minimum(strength.data, 1) * ~useless[strength.indices]
         checks = sparse.csr_array(trials.members @ strength.T)
         checks.data[checks.data < FAINT] = 0.0

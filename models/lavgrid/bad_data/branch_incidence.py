@@ -1,4 +1,4 @@
-"""What lies around each branch: the meters that would see a flow through it, and the buses."""
+"""For each branch, the meters that would read a flow through it, and the buses near it."""
 
 from weakref import WeakKeyDictionary
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from lavgrid.bad_data.normalised_residuals import Residuals
+from lavgrid.bad_data.normalised_residuals import NormalisedResiduals
 from lavgrid.numerics.arrays import Floats, Mask
 from lavgrid.numerics.statistics import FALSE_ALARM_RATE, threshold
 from lavgrid.observability.observed_system import ObservedSystem
@@ -31,7 +31,7 @@ def fit_removing(
     problem: Problem,
     limit: float | None = None,
 ) -> Fit:
-    """Fit, remove the meters that the residuals convict, and fit again until none is left.
+    """Fit, remove the meters that the residuals identify, and fit again until none is left.
 
     Without a `limit` on the normalised residuals, the chi-square test chooses it.
     """
@@ -72,30 +72,30 @@ def fit_removing(
 def _identify(
     system: ObservedSystem, problem: Problem, state: Floats, removed: Mask, limit: float | None
 ) -> tuple[Mask, Mask]:
-    """The meters to remove next, and all suspects: also their twins, and those that must stay."""
-    meters, residuals = system.model.meters, Residuals(problem, state)
+    """The meters to remove next; and all suspects, with those that tie and those that must stay."""
+    meters, residuals = system.model.meters, NormalisedResiduals(problem, state)
     identified, suspects = np.zeros((2, len(meters)), bool)
     cautious, floor = threshold(int(np.count_nonzero(problem.weights))), 0.0
     for _ in range(SUSPECTS_A_PASS):
         tested = CLASSICAL_LIMIT if residuals.p_value < FALSE_ALARM_RATE else cautious
         if (suspect := residuals.largest(max(floor, limit or tested))) is None:
             break
-        twins = meters.row_meter[suspect.rows].tolist()
-        suspects[twins] = True
-        for meter in twins:
+        critical_set = meters.row_meter[suspect.rows].tolist()
+        suspects[critical_set] = True
+        for meter in critical_set:
             without = removed | identified
             without[meter] = True
             if _can_spare(system, without):
                 identified[meter], floor = True, floor or SHARE_OF_LARGEST * suspect.size
                 break
-        # Even a meter that must stay is taken out here, or its error would convict its neighbours.
+        # Even a meter that must stay is taken out here, or its neighbours would get the blame.
         for row in np.flatnonzero(meters.row_meter == meter).tolist():
             residuals.take_out(row)
     return identified, suspects
 
 
 def _can_spare(system: ObservedSystem, meters: Mask) -> bool:
-    rest = ObservedSystem.of(system.model, system.reporting & ~meters)
+    rest = ObservedSystem.of(system.model, system.present & ~meters)
     return bool(
         (rest.free == system.free).all()
         and (rest.observable_buses == system.observable_buses).all()

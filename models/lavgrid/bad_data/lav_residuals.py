@@ -1,16 +1,15 @@
-"""Which readings disagree with the estimate by more than noise explains."""
+"""Bad-data detection from the residuals of an LAV fit."""
 
 from dataclasses import replace
 
 import numpy as np
-from scipy import sparse
 from scipy.special import chdtri
 
 from lavgrid.numerics.arrays import Indices
 from lavgrid.numerics.gain import cap_exact_weights
 from lavgrid.numerics.statistics import FALSE_ALARM_RATE, threshold
 from lavgrid.observability.observed_system import ObservedSystem
-from lavgrid.solvers.lav import HighsSolver
+from lavgrid.solvers.least_squares import LeastSquares
 from lavgrid.solvers.problem import Fit, Problem
 
 NOISE_ALLOWANCE = 2.0
@@ -23,11 +22,11 @@ UNCHECKED_VARIANCE = 1e6
 another with nobody to arbitrate, and all of them are reported."""
 
 
-def find_bad(system: ObservedSystem, problem: Problem, fit: Fit, solver: HighsSolver) -> Indices:
+def find_bad(system: ObservedSystem, problem: Problem, fit: Fit) -> Indices:
     """The bad meters, whatever weight the plan gave them.
 
     A row is suspect if its residual is beyond the threshold. But a residual also holds the
-    estimate's own error, which for a dropped or tamed leverage point is many sigmas. So the
+    estimate's own error, which for a dropped or down-weighted leverage point is many sigmas. So the
     suspects are predicted by least squares from all other rows, and each is held against the
     standard deviation of that difference: sqrt(1 + h G^-1 h'), in sigmas.
     """
@@ -39,10 +38,10 @@ def find_bad(system: ObservedSystem, problem: Problem, fit: Fit, solver: HighsSo
 
     rows = np.flatnonzero(suspect)
     weights = cap_exact_weights(system.weights) * np.where(suspect, SUSPECT_WEIGHT, 1.0)
-    each = np.full(len(rows), 1 / SUSPECT_WEIGHT), rows, np.arange(len(rows) + 1)
-    with solver.projection(replace(problem, weights=weights), fit.state) as projection:
-        fitted = projection.fitted(np.where(suspect, 0.0, weights * residual))
-        variance = projection.explained(sparse.csr_array(each, (len(rows), len(weights))))
+    least_squares = LeastSquares(replace(problem, weights=weights), fit.state)
+    misfit = np.where(suspect, 0.0, weights * residual)
+    fitted = misfit - least_squares.residuals(misfit)
+    variance = (1 - least_squares.covariances(rows)[rows].diagonal()) / SUSPECT_WEIGHT**2
     fitted[rows] /= SUSPECT_WEIGHT
     sigmas = np.where(measured > 0, measured * residual - fitted, 0.0)
     freedom = np.count_nonzero(weights) - suspect.sum() - system.free.sum()

@@ -1,4 +1,4 @@
-"""What the residuals of least squares say about each meter. Their covariance S is never formed."""
+"""The normalised residuals of least squares, the chi-square test and Cook's distance."""
 
 from dataclasses import dataclass
 
@@ -7,19 +7,15 @@ from scipy.special import chdtrc
 
 from lavgrid.numerics.arrays import Floats, Indices
 from lavgrid.results import Diagnostics
+from lavgrid.solvers.least_squares import UNCHECKED_VARIANCE, LeastSquares
 from lavgrid.solvers.problem import Problem
-from lavgrid.solvers.wls import LeastSquares
 
-UNCHECKED_VARIANCE = 1e-8
-"""A residual with less variance than this shows under 1e-4 of its meter's error: it is critical."""
-
-PROBES = 32
-PROBE_SAFETY = 3.0
-"""The mean square of 32 normal draws is above three times their variance twice in 1e8."""
+VARIANCE_SAFETY = 2.0
+"""The diagonal of S screens the rows, and is trusted to within this factor."""
 
 COLUMNS_AT_ONCE = 32
 
-TWIN_CORRELATION = 0.9
+TIE_CORRELATION = 0.9
 TWIN_SQUARES = 9.0
 """Noise may have decided between two rows if their residuals are correlated more than the first,
 and their removals leave sums of squares that differ by less than the second: three sigmas."""
@@ -33,7 +29,7 @@ class Suspect:
     """Its row, then any others that would explain the residuals about as well."""
 
 
-class Residuals:
+class NormalisedResiduals:
     """The residuals e of a linearised fit, in sigmas, from which rows can be taken out."""
 
     def __init__(self, problem: Problem, state: Floats) -> None:
@@ -41,8 +37,7 @@ class Residuals:
         self.values = system.residuals(system.misfit(state))
         self.freedom = system.freedom
         self._taken = np.zeros((len(self.values), 0))
-        noise = np.random.default_rng(0).standard_normal((len(self.values), PROBES))
-        self._probes = system.residuals(noise * system.measured[:, None])
+        self._diagonal = system.residual_variances.copy()
 
     @property
     def chi_square(self) -> float:
@@ -55,9 +50,7 @@ class Residuals:
 
     def covariances(self, rows: Indices) -> Floats:
         """These columns of S."""
-        units = np.zeros((len(self.values), len(rows)))
-        units[rows, np.arange(len(rows))] = self._system.measured[rows]
-        return self._system.residuals(units) - self._taken @ self._taken[rows].T
+        return self._system.covariances(rows) - self._taken @ self._taken[rows].T
 
     def take_out(self, row: int) -> None:
         """Leave the residuals of the fit without this row: S loses s s' / s[row], s its column."""
@@ -65,19 +58,17 @@ class Residuals:
         if column[row] > UNCHECKED_VARIANCE:
             unit = column / np.sqrt(column[row])
             self.values -= column * (self.values[row] / column[row])
-            self._probes -= np.outer(column, self._probes[row] / column[row])
+            self._diagonal -= unit**2
             self._taken = np.column_stack([self._taken, unit])
             self.freedom -= 1
 
     def largest(self, limit: float) -> Suspect | None:
         """The largest normalised residual |e_i| / sqrt(S_ii), if it is beyond the limit.
 
-        The residuals of random noise give every S_ii to within a factor, and so a bound on each
-        row. Only the rows whose bound could win have their column of S computed.
+        The diagonal of S gives a bound on each row. Only the rows whose bound could win have their
+        column of S computed, which gives S_ii in full.
         """
-        variances = (self._probes**2).mean(axis=1)
-        least = np.where(variances > UNCHECKED_VARIANCE / PROBE_SAFETY, variances, np.inf)
-        least /= PROBE_SAFETY
+        least = np.maximum(self._diagonal, UNCHECKED_VARIANCE) / VARIANCE_SAFETY
         bounds = abs(self.values) / np.sqrt(least)
         order = np.argsort(-bounds)
         best, size = None, limit
@@ -92,11 +83,11 @@ class Residuals:
             return None
         column = self.covariances(np.array([best]))[:, 0]
         shared = column**2 / column[best]
-        near = np.flatnonzero(shared > TWIN_CORRELATION**2 * least)
+        near = np.flatnonzero(shared > TIE_CORRELATION**2 * least)
         exact = self._variances(near)
         alike = self.values[near] ** 2 / exact > size**2 - TWIN_SQUARES
-        twins = near[alike & (shared[near] > TWIN_CORRELATION**2 * exact) & (near != best)]
-        return Suspect(size, np.concatenate([[best], twins]))
+        critical_set = near[alike & (shared[near] > TIE_CORRELATION**2 * exact) & (near != best)]
+        return Suspect(size, np.concatenate([[best], critical_set]))
 
     def _variances(self, rows: Indices) -> Floats:
         """S_ii; infinite for a row that nothing checks, so that it is never suspected."""
@@ -110,7 +101,7 @@ def diagnose(problem: Problem, state: Floats) -> Diagnostics:
     With e and S cut down to one meter's rows, d = S^-1 e is how far it lies from the fit without
     it, and Cook's distance is d'(I - S)d over the number of states that the readings decide.
     """
-    meters, residuals = problem.model.meters, Residuals(problem, state)
+    meters, residuals = problem.model.meters, NormalisedResiduals(problem, state)
     weights = problem.weights[meters.first_row]
     states = max(1, int(problem.free.sum() - np.isinf(problem.weights).sum()))
     normalised: dict[str, float | None] = {}

@@ -1,6 +1,6 @@
 """Branches whose opposite status explains a snapshot better than the one reported.
 
-Three tests, each dearer than the last and put to fewer branches: what the meters on and near the
+Three tests, each costlier than the last and put to fewer branches: what the meters on and near the
 branch say, whether a flow through it accounts for the residuals there, and a fit with it switched.
 """
 
@@ -18,7 +18,9 @@ from lavgrid.numerics.arrays import Floats, Indices, Mask, entry_rows
 from lavgrid.numerics.gain import cap_exact_weights
 from lavgrid.numerics.statistics import threshold
 from lavgrid.observability.observed_system import ObservedSystem
-from lavgrid.solvers.lav import HighsSolver, fit_lav
+from lavgrid.observability.preparation import Observation
+from lavgrid.solvers.lav import LavSolver, fit_lav
+from lavgrid.solvers.least_squares import LeastSquares
 from lavgrid.solvers.problem import Fit, Problem
 from lavgrid.solvers.warm_start import initial_state
 
@@ -31,6 +33,9 @@ NOISE_SQUARE = 4.0
 MOST_FITS = 4
 """Branches tried in one snapshot, which bounds the time that it can take."""
 
+BRANCHES_AT_ONCE = 16
+"""In the linear test, which needs three dense columns for each."""
+
 DECISIVE_READINGS = 1.5
 """A switching must explain this many bad readings: one alone is more likely a bad meter."""
 
@@ -42,21 +47,24 @@ UNSEEN_FLOW = 1e-6
 
 
 def suspect_branches(
-    system: ObservedSystem, problem: Problem, fit: Fit, bad: Indices, solver: HighsSolver
+    observation: Observation, problem: Problem, fit: Fit, bad: Indices, solver: LavSolver
 ) -> list[int]:
     """The suspects, the likeliest first, given the estimate and the meters that it found bad."""
-    model, state = system.model, fit.state
-    if not len(bad) and not (system.reporting & ~model.usable & model.on_branch).any():
+    system, model, state = observation.system, observation.system.model, fit.state
+    if not len(bad) and not (observation.reporting & ~model.usable & model.on_branch).any():
         return []
-    evidence = _Evidence(system, problem, fit, bad, solver)
+    evidence = _Evidence(observation, problem, fit, bad)
     candidates = evidence.candidates()[:MOST_FITS]
-    if not candidates or (reported := _misfits(system, system, problem, state, solver)) is None:
+    if (
+        not candidates
+        or (reported := _misfits(system, observation, problem, state, solver)) is None
+    ):
         return []
 
     gains = {}
     for branch in candidates:
-        other = _switched(system, branch)
-        if other and (misfits := _misfits(other, system, problem, state, solver)) is not None:
+        other = _switched(observation, branch)
+        if other and (misfits := _misfits(other, observation, problem, state, solver)) is not None:
             gain = np.nan_to_num(reported - misfits)
             # A meter on an open branch may be stale, so it cannot outvote those in use.
             if gain[system.active].sum() > -DECISIVE_READINGS / 2:
@@ -76,11 +84,10 @@ def suspect_branches(
 class _Evidence:
     """What one estimate says about each branch, without another fit."""
 
-    def __init__(
-        self, system: ObservedSystem, problem: Problem, fit: Fit, bad: Indices, solver: HighsSolver
-    ) -> None:
+    def __init__(self, observation: Observation, problem: Problem, fit: Fit, bad: Indices) -> None:
+        system, self._reporting = observation.system, observation.reporting
         self._observed, self._rows, self._fit, self._bad = system, problem.z, fit, bad
-        self._problem, self._solver = problem, solver
+        self._problem = problem
         self._meters, self._topology = system.model.meters, system.model.topology
         self._incidence = incidence_of(system.model)
         self._start, self._end = self._incidence.start, self._incidence.end
@@ -91,7 +98,7 @@ class _Evidence:
         model, meters, topology = self._observed.model, self._meters, self._topology
         branches, in_service = topology.network.branches, topology.network.buses.in_service
         alive = signs_of_life(model, self._rows)
-        metered = self._on_branch(self._observed.reporting & model.understood)
+        metered = self._on_branch(self._reporting & model.understood)
         flowing, bad = self._on_branch(alive), self._at_node(self._bad)
         idle = (flowing < 2) & (2 * flowing <= metered)
         possible = np.where(topology.closed, idle, (flowing > 0) | (metered == 0))
@@ -128,6 +135,17 @@ class _Evidence:
         """
         if not len(chosen := np.flatnonzero(branches)):
             return []
+        weights = cap_exact_weights(self._observed.weights)
+        least_squares = LeastSquares(replace(self._problem, weights=weights), self._fit.state)
+        e = least_squares.residuals(weights * self._fit.residual)
+        groups = np.array_split(chosen, len(chosen) // BRANCHES_AT_ONCE + 1)
+        fall = np.concatenate([self._fall(group, least_squares, e) for group in groups])
+        excess = self._at_node(self._meters.row_meter, np.maximum(e**2 - NOISE_SQUARE, 0))
+        enough = fall > EXPLAINED_SHARE * self._incidence.sums(chosen, excess)
+        return list(map(int, chosen[enough][np.argsort(-fall[enough], kind="stable")]))
+
+    def _fall(self, chosen: Indices, least_squares: LeastSquares, e: Floats) -> Floats:
+        """What an unknown flow through each of these branches takes from the sum of squares."""
         system, weights = self._observed, cap_exact_weights(self._observed.weights)
         angles = system.model.voltages(self._fit.state)[1]
         sizes, rows, form = self._incidence.flows(chosen, angles)
@@ -136,20 +154,12 @@ class _Evidence:
         counts = np.tile(sizes, 3)
         layout = np.tile(rows, 3), np.append(0, counts.cumsum())
         m = sparse.csr_array((parts.ravel(), *layout), (len(counts), len(weights)))
-        e = weights * self._fit.residual
-        with self._solver.projection(replace(self._problem, weights=weights), self._fit.state) as p:
-            e -= p.fitted(e)
-            absorbed = p.explained(m).reshape(3, -1)
-
+        a, d, both = (least_squares.residuals(m.T.toarray()) ** 2).sum(axis=0).reshape(3, -1)
         squares = np.bincount(entry_rows(m), m.data**2, len(counts)).reshape(3, -1)
-        a, d, both = squares - absorbed
         b, floor = (both - a - d) / 2, UNSEEN_FLOW * (squares[0] + squares[1])
         a, d = np.array([a, d]) + np.where(floor > 0, floor, 1.0)
         x, y, _ = (m @ e).reshape(3, -1)
-        fall = (d * x**2 - 2 * b * x * y + a * y**2) / (a * d - b**2)
-        excess = self._at_node(self._meters.row_meter, np.maximum(e**2 - NOISE_SQUARE, 0))
-        enough = fall > EXPLAINED_SHARE * self._incidence.sums(chosen, excess)
-        return list(map(int, chosen[enough][np.argsort(-fall[enough], kind="stable")]))
+        return np.asarray((d * x**2 - 2 * b * x * y + a * y**2) / (a * d - b**2))
 
     def _on_branch(self, chosen: Mask) -> Indices:
         on_branch = self._meters.branch[chosen & self._observed.model.on_branch]
@@ -163,9 +173,10 @@ class _Evidence:
         return both
 
 
-def _switched(system: ObservedSystem, branch: int) -> ObservedSystem | None:
+def _switched(observation: Observation, branch: int) -> ObservedSystem | None:
     """The same meters with this branch's status reversed; None if the model cannot have that."""
-    model, positions = system.model, system.model.topology.positions
+    model = observation.system.model
+    positions = model.topology.positions
     from_closed, to_closed = positions.from_closed.copy(), positions.to_closed.copy()
     from_closed[branch] = to_closed[branch] = not model.topology.closed[branch]
     positions = replace(positions, from_closed=from_closed, to_closed=to_closed)
@@ -173,15 +184,15 @@ def _switched(system: ObservedSystem, branch: int) -> ObservedSystem | None:
         other = type(model)(Topology(model.topology.network, positions), model.meters)
     except InputError:
         return None
-    return ObservedSystem.of(other, system.reporting)
+    return ObservedSystem.of(other, observation.reporting)
 
 
 def _misfits(
     system: ObservedSystem,
-    earlier: ObservedSystem,
+    observation: Observation,
     problem: Problem,
     state: Floats,
-    solver: HighsSolver,
+    solver: LavSolver,
 ) -> Floats | None:
     """How bad each meter is after plain LAV; NaN where there is no telling.
 
@@ -191,7 +202,7 @@ def _misfits(
     """
     model, meters, rows = system.model, system.model.meters, problem.z
     ac = isinstance(model, AcModel)
-    start = initial_state(system, earlier, state) if ac else model.flat_start()
+    start = initial_state(system, observation.system, state) if ac else model.flat_start()
     plain = Problem(model, rows, system.weights, system.free, problem.deadline)
     fit = fit_lav(plain, model.turn(start, rows), solver)
     if not fit.converged:
@@ -199,5 +210,5 @@ def _misfits(
     size = meters.sizes(model.residual(rows, fit.state))
     limit = threshold(len(rows)) * np.where(meters.sigma > 0, meters.sigma, np.inf)
     misfits = np.clip(4 * size / limit - 3, 0, 1) + (meters.is_voltage & (size > LIVE_VOLTAGE_PU))
-    silent = system.reporting & ~model.usable & model.understood
+    silent = observation.reporting & ~model.usable & model.understood
     return np.where(system.active | (silent & ~model.is_angle), misfits, np.nan)

@@ -1,28 +1,22 @@
 """Least-squares fits that say, for any one meter, what all the others give for it."""
 
 from collections.abc import Iterator
-from functools import cached_property
 
 import numpy as np
 
-from lavgrid.bad_data.normalised_residuals import PROBES, UNCHECKED_VARIANCE
 from lavgrid.checks.sample import Sample
-from lavgrid.estimator import model_type
-from lavgrid.grid.switching import resolve
-from lavgrid.grid.topology import Topology
 from lavgrid.measurement.ac import AcModel
-from lavgrid.measurement.base import MeasurementModel
-from lavgrid.measurement.energised import de_energised_buses
 from lavgrid.measurement.meter_set import Meters
 from lavgrid.numerics.arrays import Floats, Indices, Mask
-from lavgrid.observability.observed_system import ObservedSystem, fingerprint
+from lavgrid.observability.observed_system import ObservedSystem
+from lavgrid.solvers.least_squares import UNCHECKED_VARIANCE, LeastSquares
 from lavgrid.solvers.problem import Problem
 from lavgrid.solvers.warm_start import WarmStart
-from lavgrid.solvers.wls import LeastSquares, fit_wls
+from lavgrid.solvers.wls import fit_wls
 
 GUESS_SIGMA_VM_PU = 0.1
 LEAST_GUESS_SIGMA_PU = 1.0
-"""A reading that is set aside gives way to a guess, which keeps the grid observable: its value in
+"""A reading that is excluded gives way to a guess, which keeps the grid observable: its value in
 the file's power flow. A flow is guessed to within the grid's whole load, or this."""
 
 
@@ -47,7 +41,8 @@ class Fitted:
 
     def suspicion(self) -> Floats:
         """For each meter, roughly its squared normalised residual."""
-        squares = self.residuals**2 / np.maximum(self._variances, UNCHECKED_VARIANCE)
+        variances = self._system.residual_variances if self._system else 1.0
+        squares = self.residuals**2 / np.maximum(variances, UNCHECKED_VARIANCE)
         return np.add.reduceat(squares, self.system.model.meters.first_row)
 
     def others_give(self, place: int) -> tuple[Floats, Floats]:
@@ -72,15 +67,6 @@ class Fitted:
             self._rows[rows] = values
             self._columns.clear()
 
-    @cached_property
-    def _variances(self) -> Floats:
-        """The diagonal of S, from the residuals of random noise."""
-        if self._system is None:
-            return np.ones(len(self._rows))
-        noise = np.random.default_rng(0).standard_normal((len(self._rows), PROBES))
-        probes = self._system.residuals(noise * self._system.measured[:, None])
-        return np.asarray((probes**2).mean(axis=1))
-
     def _rows_of(self, place: int) -> Indices:
         meters = self.system.model.meters
         return np.asarray(meters.first_row[place] + np.arange(1 + meters.is_phasor[place]))
@@ -89,38 +75,27 @@ class Fitted:
         """A meter's columns of S. Only the last are kept."""
         if place not in self._columns:
             assert self._system is not None
-            rows = self._rows_of(place)
-            units = np.zeros((len(self._rows), len(rows)))
-            units[rows, np.arange(len(rows))] = 1.0
-            self._columns = {place: self._system.residuals(units)}
+            self._columns = {place: self._system.covariances(self._rows_of(place))}
         return self._columns[place]
 
 
-def fit_each(sample: Sample, given: Meters, aside: Mask) -> Iterator[Fitted]:
-    """The sample's snapshots as these meters mean them, without the readings set aside."""
-    kind, zeros = model_type(given, sample.model.name), sample.model.constrained(given)
-    meters, network, warm_start = zeros.meters, sample.network, WarmStart(fit_wls)
+def fit_each(sample: Sample, given: Meters, excluded: Mask) -> Iterator[Fitted]:
+    """The sample's snapshots as these meters mean them, without the readings excluded."""
+    preparation = sample.model.preparation(given)
+    meters, network, warm_start = preparation.meters, sample.network, WarmStart(fit_wls)
     added = len(meters) - len(given)
     guess = np.pad(sample.expected, (0, len(meters.row_meter) - len(given.row_meter)))
     flow = max(LEAST_GUESS_SIGMA_PU, abs(network.buses.load).sum())
     guess_sigma = np.where(meters.is_voltage, GUESS_SIGMA_VM_PU, flow)
     # A phasor's angle may have any reference.
     guess_sigma[meters.is_voltage & meters.is_phasor] = 1.0
-    models: dict[str, MeasurementModel] = {}
-    views: dict[str, ObservedSystem] = {}
-    for number, own in enumerate(aside):
-        snapshot = sample.snapshots[number]
-        positions = resolve(network, snapshot.switching)
-        if positions.fingerprint not in models:
-            models[positions.fingerprint] = kind(Topology(network, positions), meters)
-        model, read = models[positions.fingerprint], zeros.rows(snapshot)
+    for snapshot, own in zip(sample.snapshots, excluded, strict=False):
         guessed = np.pad(own, (0, added))
-        rows = np.where(guessed[meters.row_meter], guess, read)
-        left_out = zeros.contradicted(read) | de_energised_buses(model, read)[meters.bus]
-        reporting = ~np.isnan(rows[meters.first_row]) & ~left_out
-        if (name := fingerprint(model, reporting)) not in views:
-            views[name] = ObservedSystem.of(model, reporting)
-        system = views[name]
+        substitutes = np.where(guessed[meters.row_meter], guess, np.nan)
+        observation = preparation.prepare(snapshot, substitutes)
+        system = observation.system
         guessing = (guessed & system.active)[meters.row_meter]
         weights = np.where(guessing, 1 / guess_sigma[meters.row_meter], system.weights)
-        yield Fitted(system, Problem(model, rows, weights, system.free), warm_start, guessed)
+        yield Fitted(
+            system, Problem(system.model, observation.z, weights, system.free), warm_start, guessed
+        )

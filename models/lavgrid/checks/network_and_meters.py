@@ -8,8 +8,8 @@ import numpy as np
 
 from lavgrid.checks.findings import Finding
 from lavgrid.checks.suggestions import suggestion_for
-from lavgrid.errors import Fault, InputError, choose
-from lavgrid.estimator import Estimator, model_type
+from lavgrid.errors import Fault, InputError
+from lavgrid.estimator import Estimator
 from lavgrid.formats.meters import MeterFile, all_faults, scan_meters
 from lavgrid.formats.networks.builder import listed
 from lavgrid.formats.networks.reader import read_network
@@ -18,8 +18,9 @@ from lavgrid.grid.network import Network
 from lavgrid.grid.topology import Topology
 from lavgrid.measurement.meter import Meter
 from lavgrid.measurement.meter_set import Meters
-from lavgrid.observability.observed_system import ObservedSystem
-from lavgrid.observability.zero_injection import RULES, ZeroInjections
+from lavgrid.observability.preparation import Preparation
+from lavgrid.options import ModelName, ZeroInjectionRule
+from lavgrid.results import Configuration
 
 
 @dataclass(frozen=True)
@@ -30,26 +31,26 @@ class Model:
     file: str
     refused: frozenset[str]
     """The ids of the others."""
-    name: str
-    zero_injection: str
+    name: ModelName
+    zero_injection: ZeroInjectionRule
 
-    def constrained(self, meters: Meters) -> ZeroInjections:
-        passive = choose(RULES, self.zero_injection, "zero_injection")(meters.network)
-        return ZeroInjections(meters, passive, model_type(meters, self.name).name)
+    def preparation(self, meters: Meters) -> Preparation:
+        """The estimator's own first stage, for these meters or a corrected copy of them."""
+        return Preparation(meters, self.name, self.zero_injection)
 
     @cached_property
     def unobservable(self) -> list[str]:
         """With the network file's switching, and every meter reporting."""
-        meters, topology = self.constrained(self.meters).meters, Topology(self.meters.network)
-        model = model_type(self.meters, self.name)(topology, meters)
-        unseen = (
-            topology.live & ~ObservedSystem.of(model, np.ones(len(meters), bool)).observable_buses
-        )
-        return [topology.network.buses.ids[bus] for bus in np.flatnonzero(unseen)]
+        system = self.preparation(self.meters).system_of(Configuration())
+        unseen = system.model.topology.live & ~system.observable_buses
+        return [self.meters.network.buses.ids[bus] for bus in np.flatnonzero(unseen)]
 
 
 def check_model(
-    network_file: FilePath, meters_file: FilePath, name: str = "auto", zero_injection: str = "off"
+    network_file: FilePath,
+    meters_file: FilePath,
+    name: ModelName = "auto",
+    zero_injection: ZeroInjectionRule = "off",
 ) -> tuple[Model | None, list[Finding]]:
     """The findings, and as much of a model as they leave."""
     network, findings = None, []
@@ -72,7 +73,10 @@ def check_model(
             Estimator(network, model.meters, model=name, zero_injection=zero_injection)
     except InputError as error:
         return None, findings + [Finding("error", fault) for fault in error.faults]
-    return model, [*findings, *_out_of_sight(model, str(network_file), whole=not findings)]
+    return model, [
+        *findings,
+        *_observability_findings(model, str(network_file), whole=not findings),
+    ]
 
 
 def _in_meters(file: MeterFile, network: Network, path: str) -> list[Finding]:
@@ -102,8 +106,8 @@ def _anywhere(file: MeterFile) -> tuple[MeterFile, Network]:
     return MeterFile(list(map(moved, file.meters)), faults), network
 
 
-def _out_of_sight(model: Model, network_file: str, whole: bool) -> Iterator[Finding]:
-    network, kind = model.meters.network, model_type(model.meters, model.name)
+def _observability_findings(model: Model, network_file: str, whole: bool) -> Iterator[Finding]:
+    network, kind = model.meters.network, model.preparation(model.meters).model_type
     ids, topology = network.buses.ids, Topology(network)
     if dead := [ids[bus] for bus in np.flatnonzero(network.buses.in_service & ~topology.live)]:
         cause = f"no generator or reference bus is connected to {buses_named(dead)}"

@@ -1,12 +1,15 @@
-"""The analyses and plans of one network's meters, each made once for its configuration."""
+"""The leverage plans of one set of meters, each made once for its configuration."""
 
 import threading
 import time
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
+from lavgrid.errors import Fault, InputError
 from lavgrid.leverage.analysis import add_ammeters, analyse, with_exposure_at
 from lavgrid.leverage.certificate_cache import CertificateCache
 from lavgrid.leverage.margins import Margins, Progress
@@ -17,27 +20,32 @@ from lavgrid.numerics.arrays import Floats, Mask, Matrix, scale_rows
 from lavgrid.numerics.cache import Cache
 from lavgrid.numerics.gain import cap_exact_weights
 from lavgrid.observability.observed_system import ObservedSystem
+from lavgrid.observability.zero_injection import ZeroInjections
 from lavgrid.results import LeverageReport
 
-RECALLED_WEIGHT = 0.5
+Recall = Callable[[str], LeverageReport | None]
+"""Gives the stored report of a configuration's fingerprint, if there is one."""
+
+RESTORED_WEIGHT = 0.5
 """While an analysis is pending, the weight of the meters that the borrowed plan had dropped."""
 
 
 @dataclass(frozen=True, eq=False)
 class WeightPlan:
-    """A plan in the form that each snapshot needs."""
+    """A leverage report as arrays by meter, which is the form that each snapshot needs."""
 
     meters: Meters
     active: Mask
     weights: Floats
+    """The factor on each meter's 1/sigma. 0 drops it."""
     leverage: Mask
     critical: Mask
     exposed: Mask
     report: LeverageReport | None
-    """None while the analysis is pending."""
+    """None for an interim plan."""
 
     @classmethod
-    def of(cls, meters: Meters, report: LeverageReport) -> "WeightPlan":
+    def of(cls, meters: Meters, report: LeverageReport) -> Self:
         rows = report.rows
         return cls(
             meters,
@@ -51,6 +59,7 @@ class WeightPlan:
 
     @cached_property
     def row_weights(self) -> Floats:
+        """Each row's weight in LAV: its meter's factor over sigma."""
         meters = self.meters
         return (np.where(self.weights > 0, meters.weight, 0.0) * self.weights)[meters.row_meter]
 
@@ -66,35 +75,55 @@ class WeightPlan:
         return dict(zip(self.meters.names(lowered), self.weights[lowered].tolist(), strict=True))
 
 
-class _Memory:
-    """Hands each analysis the certificates of the one before."""
+def wls_plan(system: ObservedSystem, plan: WeightPlan) -> WeightPlan:
+    """Give every active meter weight 1, and mark all but exact constraints as exposed."""
+    active = system.active
+    exposed = active & (plan.meters.sigma > 0)
+    return replace(plan, active=active, weights=active.astype(float), exposed=exposed)
+
+
+class _ReusedCertificates:
+    """Starts each analysis from the certificates of the one before."""
 
     def __init__(self, meters: Meters) -> None:
         self._meters = meters
-        self._design: object = None
-        self._pool: CertificateCache | None = None
+        self._jacobian: object = None
+        self._certificates: CertificateCache | None = None
 
-    def margins(self, design: Matrix, progress: Progress | None) -> Margins:
-        same = self._pool is not None and design is self._design
-        rows = self._pool.rows if self._pool and same else weighted_jacobian(self._meters, design)
-        margins = Margins(rows, self._pool, progress)
-        self._design, self._pool = design, margins.pool
+    def margins(self, jacobian: Matrix, progress: Progress | None) -> Margins:
+        earlier = self._certificates
+        same = earlier is not None and jacobian is self._jacobian
+        rows = earlier.rows if earlier and same else weighted_jacobian(self._meters, jacobian)
+        margins = Margins(rows, earlier, progress)
+        self._jacobian, self._certificates = jacobian, margins.pool
         return margins
 
 
 class PlanCache:
-    def __init__(self, meters: Meters, policy: str, exact_margins: bool, cache_size: int) -> None:
-        self._meters, self._policy, self._exact_margins = meters, policy, exact_margins
-        self._plans: Cache[WeightPlan] = Cache(cache_size)
-        self._flat, self._loaded = _Memory(meters), _Memory(meters)
-        self._analysing = threading.Lock()
+    """Analyses configurations one at a time, and keeps the plans of up to `size` of them.
 
-    def __contains__(self, topology: str) -> bool:
-        return topology in self._plans
+    Raises:
+        InputError: `size` is less than 1.
+    """
+
+    def __init__(
+        self, zero_injections: ZeroInjections, policy: str, exact_margins: bool, size: int
+    ) -> None:
+        if size < 1:
+            raise InputError(Fault("the cache must hold at least one plan", "cache_size"))
+        self._zero_injections, self._meters = zero_injections, zero_injections.meters
+        self._policy, self._exact_margins = policy, exact_margins
+        self._plans: Cache[WeightPlan] = Cache(size)
+        self._flat, self._loaded = (_ReusedCertificates(self._meters) for _ in range(2))
+        self._analysing = threading.Lock()
+        self.recall: Recall = lambda _: None
+
+    def __contains__(self, fingerprint: str) -> bool:
+        return fingerprint in self._plans
 
     def plan(self, system: ObservedSystem, progress: Progress | None = None) -> WeightPlan:
-        """The configuration's plan, analysing it first if it has none."""
-        if (plan := self._plans.get(system.fingerprint)) is not None:
+        """The configuration's plan. If it has none, it is analysed first."""
+        if (plan := self._at_hand(system)) is not None:
             return plan
         with self._analysing:
             return self._plans.fetch(
@@ -103,30 +132,35 @@ class PlanCache:
             )
 
     def plan_or_interim(self, system: ObservedSystem) -> WeightPlan:
-        """The configuration's plan, or else one that is safe to use until there is one.
+        """The configuration's plan, or else one that is safe to use until it has one.
 
         That borrows the weights of the analysed configuration with the most similar meters, but
-        drops nothing: the grid may now need any of them, and a weight cannot cost observability.
+        drops nothing: the grid may now need any meter, and a weight cannot cost observability.
         """
-        if (plan := self._plans.get(system.fingerprint)) is not None:
+        if (plan := self._at_hand(system)) is not None:
             return plan
-        active, nobody = system.active, np.zeros_like(system.active)
+        active, none = system.active, np.zeros_like(system.active)
         if not (known := self._plans.values()):
-            return WeightPlan(
-                self._meters, active, active.astype(float), nobody, nobody, nobody, None
-            )
+            return WeightPlan(self._meters, active, active.astype(float), none, none, none, None)
         near = min(known, key=lambda plan: np.count_nonzero(plan.active != active))
-        weights = np.where(
-            near.weights > 0, near.weights, np.where(near.active, RECALLED_WEIGHT, 1)
-        )
-        recalled = near.active & (near.weights == 0)
-        lists = near.leverage & active, near.critical & active, (near.exposed | recalled) & active
+        restored = near.active & (near.weights == 0)
+        weights = np.select([restored, near.weights > 0], [RESTORED_WEIGHT, near.weights], 1.0)
+        lists = near.leverage & active, near.critical & active, (near.exposed | restored) & active
         return WeightPlan(self._meters, active, weights * active, *lists, None)
 
-    def adopt(self, report: LeverageReport) -> None:
+    def adopt(self, report: LeverageReport) -> WeightPlan:
+        """Keep the plan of a report on the user's meters. Raises ValueError if it is on others."""
+        report = self._zero_injections.restore(report)
         if tuple(row.id for row in report.rows) != self._meters.ids:
             raise ValueError("the report was made for other meters")
-        self._plans.put(report.topology, WeightPlan.of(self._meters, report))
+        self._plans.put(report.topology, plan := WeightPlan.of(self._meters, report))
+        return plan
+
+    def _at_hand(self, system: ObservedSystem) -> WeightPlan | None:
+        plan = self._plans.get(system.fingerprint)
+        if plan is None and (report := self.recall(system.fingerprint)) is not None:
+            return self.adopt(report)
+        return plan
 
     def _analyse(self, system: ObservedSystem, progress: Progress | None) -> LeverageReport:
         started = time.perf_counter()
@@ -143,20 +177,23 @@ class PlanCache:
         verdicts = analysis.verdicts(meters.ids, why_unused(system))
         opened = np.flatnonzero(topology.network.branches.in_service & ~topology.closed)
         names = tuple(topology.network.branch_names[branch] for branch in opened)
-        return LeverageReport(
-            system.fingerprint, names, "exact", time.perf_counter() - started, verdicts
-        )
+        seconds = time.perf_counter() - started
+        return LeverageReport(system.fingerprint, names, "exact", seconds, verdicts)
 
 
-def weighted_jacobian(meters: Meters, design: Matrix) -> WeightedJacobian:
-    """H over sigma. Reference angles keep their columns: turning a whole island moves no row, so
-    they change no margin, and a certificate near the reference stays as local as any other."""
-    matrix = scale_rows(design, cap_exact_weights(meters.weight)[meters.row_meter]).copy()
+def weighted_jacobian(meters: Meters, jacobian: Matrix) -> WeightedJacobian:
+    """H with each row over its sigma.
+
+    Reference angles keep their columns. Turning a whole island moves no row, so they change no
+    margin, and a certificate near the reference stays as local as any other.
+    """
+    matrix = scale_rows(jacobian, cap_exact_weights(meters.weight)[meters.row_meter]).copy()
     matrix.eliminate_zeros()
     return WeightedJacobian(matrix, meters.row_meter, meters.sigma == 0)
 
 
 def why_unused(system: ObservedSystem) -> dict[int, str]:
+    """The reason why each inactive meter takes no part, by the meter's index."""
     model, meters = system.model, system.model.meters
 
     def why(meter: int) -> str:
@@ -166,6 +203,6 @@ def why_unused(system: ObservedSystem) -> dict[int, str]:
             return "its bus is dead"
         if not model.usable[meter]:
             return "its branch is open"
-        return "it depends on an unobservable bus" if system.reporting[meter] else "it is missing"
+        return "it depends on an unobservable bus" if system.present[meter] else "it is missing"
 
     return {meter: why(meter) for meter in np.flatnonzero(~system.active).tolist()}

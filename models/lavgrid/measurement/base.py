@@ -20,6 +20,7 @@ from lavgrid.numerics.arrays import (
     with_entries,
     wrap,
 )
+from lavgrid.numerics.gain import GainPattern
 
 ROUND_OFF = 1e-13
 """An entry of H below this share of the largest in its row is round-off from a cancellation."""
@@ -157,6 +158,11 @@ class MeasurementModel(ABC):
             The rotated state. A model that needs no rotation returns `state` itself.
         """
         return state
+
+    @cached_property
+    def gain_pattern(self) -> GainPattern:
+        """The pattern of H'H, which every least-squares step on this model shares."""
+        return GainPattern(self.pattern)
 
     @cached_property
     def has_ammeters(self) -> bool:

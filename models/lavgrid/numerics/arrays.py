@@ -51,5 +51,18 @@ def entries_of(matrix: Matrix, chosen: Indices) -> tuple[Indices, Indices]:
     """Where the chosen rows' entries are stored, and how many each has."""
     starts = matrix.indptr[chosen]
     sizes = matrix.indptr[chosen + 1] - starts
-    ends = sizes.cumsum()
-    return np.arange(sizes.sum()) + (starts + sizes - ends).repeat(sizes), sizes
+    return ranges(starts, sizes), sizes
+
+
+def ranges(starts: Indices, sizes: Indices) -> Indices:
+    """The runs of consecutive numbers that have these starts and sizes, one after another."""
+    offsets: Indices = (starts + sizes - sizes.cumsum()).repeat(sizes)
+    return np.arange(len(offsets)) + offsets
+
+
+def pairs_within(starts: Indices) -> tuple[Indices, Indices]:
+    """Each stored entry of a CSR matrix, paired with each in its row up to and including itself."""
+    entries = np.arange(starts[-1])
+    row_start = np.repeat(starts[:-1], np.diff(starts))
+    counts = entries - row_start + 1
+    return np.repeat(entries, counts), ranges(row_start, counts)

@@ -1,4 +1,4 @@
-"""A bounded cache in which passers-by cannot push out the regulars."""
+"""A thread-safe segmented LRU cache. Keys used once cannot evict keys used twice."""
 
 import threading
 from collections import OrderedDict
@@ -53,6 +53,6 @@ class Cache(Generic[_V]):
         return value
 
     def values(self) -> list[_V]:
-        """The regulars first, and among them the most recent. This is not a use."""
+        """Protected entries first, and the most recent of each segment first. It is not a use."""
         with self._lock:
             return [*reversed(self._protected.values()), *reversed(self._probation.values())]

@@ -1,4 +1,4 @@
-"""What a set of rows can see, judged on the numbers in H and never by counting."""
+"""Numerical observability: the states that a set of rows leaves undetermined."""
 
 import numpy as np
 from scipy import sparse

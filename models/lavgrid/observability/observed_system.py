@@ -1,4 +1,4 @@
-"""One configuration as the estimator sees it: which rows count, and which columns they fix."""
+"""The observable part of one configuration: the meters that count, and the states they fix."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -34,10 +34,14 @@ def fingerprint(model: MeasurementModel, reporting: Mask) -> str:
 
 @dataclass(frozen=True, eq=False)
 class ObservedSystem:
+    """It is cached by its fingerprint, and so holds nothing that the fingerprint leaves open."""
+
     model: MeasurementModel
     fingerprint: str
-    reporting: Mask
+    present: Mask
+    """The meters that report, and that the model can use."""
     jacobian: Matrix
+    """The H on which observability and leverage are judged. It depends on no reading."""
     active: Mask
     """The meters that take part: they report, are usable, and look at nothing unobservable."""
     free: Mask
@@ -66,7 +70,7 @@ class ObservedSystem:
         hidden = unobservable_states(design, model.pattern, decisive, free, given_up)
         blind = np.bincount(meters.row_meter, model.pattern @ hidden) > 0
         name = fingerprint(model, reporting)
-        return cls(model, name, reporting, design, present & ~blind, free & ~hidden, hidden)
+        return cls(model, name, present, design, present & ~blind, free & ~hidden, hidden)
 
     @cached_property
     def weights(self) -> Floats:
@@ -109,6 +113,15 @@ class ObservedSystem:
         has_readings = np.isin(island, island[meters.bus[self.active & (meters.sigma > 0)]])
         known: Mask = topology.live & has_readings & ~unknown[topology.node]
         return known
+
+    @cached_property
+    def predictable_rows(self) -> Mask:
+        """The rows whose value follows from an estimate, whether or not they have a reading."""
+        model, topology = self.model, self.model.topology
+        unknown = self.unobservable_states.reshape(-1, model.parts).copy()
+        unknown[topology.node[topology.live & ~self.observable_buses]] = True
+        known: Mask = model.pattern @ unknown.ravel() == 0
+        return known & model.understood[model.meters.row_meter]
 
     def _ambiguous(self) -> Mask:
         model = self.model

@@ -2,12 +2,13 @@
 
 from dataclasses import dataclass
 from itertools import count
+from typing import get_args
 
 import numpy as np
 from numpy.random import Generator
 
 from lavgrid.errors import Fault, InputError
-from lavgrid.estimator import POLICIES, Estimator, report_of, system_of
+from lavgrid.estimator import Estimator, report_of, system_of
 from lavgrid.grid.powerflow import solve_power_flow
 from lavgrid.leverage.margins import Progress
 from lavgrid.measurement.ac import AcModel
@@ -15,6 +16,7 @@ from lavgrid.measurement.base import MeasurementModel
 from lavgrid.measurement.linear import DcModel
 from lavgrid.measurement.meter_set import Meters
 from lavgrid.numerics.arrays import Floats, Indices, digest
+from lavgrid.options import ModelName, PolicyName
 from lavgrid.results import Configuration
 from lavgrid.robustness.estimators import Contender, contenders, known_voltages
 
@@ -63,7 +65,7 @@ class Robustness:
 def study_robustness(
     meters: Meters,
     *,
-    model: str = "auto",
+    model: ModelName = "auto",
     seed: int = 0,
     trials: int = 200,
     progress: Progress | None = None,
@@ -72,7 +74,9 @@ def study_robustness(
     network = meters.network
     if trials < 1 or seed < 0:
         raise InputError(Fault("there must be a trial or more, and a seed of 0 or more"))
-    estimators = {name: Estimator(network, meters, model=model, policy=name) for name in POLICIES}
+    estimators = {
+        name: Estimator(network, meters, model=model, policy=name) for name in get_args(PolicyName)
+    }
     reports = {name: report_of(each, Configuration()) for name, each in estimators.items()}
     system = system_of(estimators["keep"], Configuration())
     meters = system.model.meters

@@ -1,16 +1,15 @@
 """Least absolute value: one linear program, or for the AC model a succession of them."""
 
 import math
-from contextlib import AbstractContextManager, nullcontext
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from lavgrid.measurement.base import MeasurementModel
 from lavgrid.numerics.arrays import Floats
 from lavgrid.numerics.gain import cap_exact_weights
 from lavgrid.solvers.linprog import solve_linprog
 from lavgrid.solvers.problem import Fit, Problem
-from lavgrid.solvers.projection import GainProjection, Projection
 
 MAX_ITERATIONS = 60
 
@@ -40,26 +39,31 @@ class Descent(NamedTuple):
     fallbacks: int = 0
 
 
-class HighsSolver:
-    """The reference solver. Another one replaces these methods, and can fall back on them."""
+class LavSolver(Protocol):
+    """A method that minimises sum w|z - h(x)|. It may be shared between threads."""
 
     def descend(self, problem: Problem, weights: Floats, start: Floats) -> Descent:
-        """Minimise with these finite weights in place of the problem's."""
-        return Descent(
-            *(_solve_once if problem.model.linear else _descend)(problem, weights, start)
-        )
+        """Minimise from the state `start`, with these finite weights in place of the problem's."""
 
-    def projection(self, problem: Problem, state: Floats) -> AbstractContextManager[Projection]:
-        return nullcontext(GainProjection(problem, state))
+    def warm(self, model: MeasurementModel) -> None:
+        """Do now what the first solve on this model would have to."""
 
-    def warm(self, problem: Problem) -> None:
-        """Do now what the first solve on this topology would have to."""
+
+class HighsSolver:
+    """The reference solver: linear programs, through scipy's `linprog` and HiGHS."""
+
+    def descend(self, problem: Problem, weights: Floats, start: Floats) -> Descent:
+        solve = _solve_once if problem.model.linear else _descend
+        return Descent(*solve(problem, weights, start))
+
+    def warm(self, model: MeasurementModel) -> None:
+        """HiGHS keeps nothing between solves."""
 
 
 HIGHS = HighsSolver()
 
 
-def fit_lav(problem: Problem, start: Floats, solver: HighsSolver = HIGHS) -> Fit:
+def fit_lav(problem: Problem, start: Floats, solver: LavSolver = HIGHS) -> Fit:
     """Minimise sum w|z - h(x)|, holding the exact constraints.
 
     An absolute-value penalty is exact: once a constraint's weight exceeds its multiplier, it

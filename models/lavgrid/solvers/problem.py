@@ -1,4 +1,4 @@
-"""What every estimator is asked, and what it answers."""
+"""The problem that a solver is given, and the fit that it returns."""
 
 import time
 from dataclasses import dataclass, field, replace

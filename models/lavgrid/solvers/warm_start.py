@@ -1,4 +1,4 @@
-"""Where a fit starts, and whether to believe where it ends."""
+"""Warm start from the last estimate, with cold restarts if the solution is implausible."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace

@@ -109,3 +109,16 @@ def test_a_snapshot_that_does_not_fit_is_an_input_error(paper):
 def test_an_unusable_option_is_named(option):
     with pytest.raises(InputError, match=f"field {next(iter(option))}"):
         Estimator(*reference_case("ieee14-paper")[:2], **option)
+
+
+def test_an_earlier_snapshot_does_not_decide_which_meters_report():
+    """Meters on an open branch are no part of a configuration, so both snapshots have one."""
+    truth, opened = field("case14"), Switching(open=("2-3",))
+    meters = [m for m in truth.meters if m.kind == "vm" or m.to_bus]
+    on_it = tuple(m.id for m in meters if {m.bus, m.to_bus} == {"2", "3"})
+    flowing = Snapshot({m.id: truth.values[m.id] for m in meters}, opened)
+    fresh, used = (Estimator(matpower_network("case14"), meters) for _ in range(2))
+    assert used.estimate(replace(flowing, invalid=on_it)).configuration.missing == on_it
+    for estimator in (fresh, used):
+        result = estimator.estimate(flowing)
+        assert (result.flags.suspect_branches, result.configuration.missing) == (("2-3",), ())

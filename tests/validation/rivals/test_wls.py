@@ -203,7 +203,7 @@ def test_diagnostics_are_those_of_dense_refits():
     snapshot = truth.snapshot({"i_phasor2-3": 8j}, noise=1.0, rng=np.random.default_rng(0))
     estimator = Estimator(network, truth.meters)
     found, meters = estimator.diagnose(snapshot), estimator.meters
-    a = estimator._model(snapshot.switching).jacobian(None).toarray() / 0.002
+    a = estimator._preparation.model(snapshot.switching).jacobian(None).toarray() / 0.002
     b = meters.rows(snapshot) / 0.002
     x = np.linalg.lstsq(a, b)[0]
     e, variances = b - a @ x, 1 - np.diag(a @ np.linalg.pinv(a))

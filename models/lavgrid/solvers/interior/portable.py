@@ -2,46 +2,32 @@
 
 import numpy as np
 import qdldl
-from scipy import sparse
 
 from lavgrid.measurement.ac import AcModel
 from lavgrid.measurement.base import MeasurementModel
-from lavgrid.numerics.arrays import Floats, entry_rows, with_entries
+from lavgrid.numerics.arrays import Floats, with_entries
+from lavgrid.numerics.gain import GainPattern
 from lavgrid.solvers.interior import method
-from lavgrid.solvers.interior.pairs import pairs_within
 from lavgrid.solvers.interior.point import Point
 from lavgrid.solvers.problem import Problem
-from lavgrid.solvers.projection import GainProjection
 
 
-class Layout:
-    """Where the product of each two entries in a row of H goes in the upper triangle of H'D H."""
-
-    def __init__(self, model: MeasurementModel) -> None:
-        self.pattern = pattern = model.pattern
-        size, columns = pattern.shape[1], pattern.indices.astype(np.int64)
-        self.entry_row = entry_rows(pattern)
-        self.first, self.second = pairs_within(pattern.indptr)
-        ends = columns[self.first], columns[self.second]
-        keys = np.maximum(*ends) * size + np.minimum(*ends)
-        entries, place = np.unique(np.r_[keys, np.arange(size) * (size + 1)], return_inverse=True)
-        self.target, self.diagonal = place[: len(keys)], place[len(keys) :]
-        self.column, self.row = np.divmod(entries, size)
+def layout_of(model: MeasurementModel) -> GainPattern:
+    """What all solves on one model share."""
+    return model.gain_pattern
 
 
 class Workspace:
     """The buffers and factors of one solve at a time. It is its own `method.System`."""
 
-    def __init__(self, layout: Layout) -> None:
+    def __init__(self, layout: GainPattern) -> None:
         self._layout = layout
         rows, size = layout.pattern.shape
         self._point, self._step = Point.of(rows), np.zeros(size)
         self._matrix = with_entries(layout.pattern, np.zeros(len(layout.entry_row)))
         self._transposed = self._matrix.T
         self._transposed.data = self._matrix.data
-        starts = np.searchsorted(layout.column, np.arange(size + 1))
-        identity = (layout.row == layout.column).astype(float)
-        self._gain = sparse.csc_matrix((identity, layout.row, starts), shape=(size, size))
+        self._gain = layout.upper_triangle((layout.row == layout.column).astype(float))
         self._factors = qdldl.Solver(self._gain, upper=True)
 
     def minimise(
@@ -53,9 +39,6 @@ class Workspace:
                 return self._state, *method.minimise(self, self._point, problem.model.linear)
         finally:
             del self._problem  # or the model, which is the key to this layout, would live for ever
-
-    def projection(self, problem: Problem, state: Floats) -> GainProjection:
-        return GainProjection(problem, state)
 
     def linearise(self, residual: Floats) -> float:
         problem, layout, entries = self._problem, self._layout, self._matrix.data
@@ -70,7 +53,7 @@ class Workspace:
 
     def factor(self, point: Point, curved: bool, damping: float) -> bool:
         layout = self._layout
-        terms = self._products * (point.d + damping)[layout.entry_row][layout.first]
+        terms = self._products * (point.d + damping)[layout.pair_row]
         entries = np.bincount(layout.target, terms, len(layout.row)).astype(float)
         if curved and isinstance(model := self._problem.model, AcModel):
             hessian = model.curvature(self._state, (point.s - 1) * self._weights)

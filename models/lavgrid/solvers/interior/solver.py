@@ -1,4 +1,4 @@
-"""The interior-point method as the estimator uses it."""
+"""The interior-point LAV solver, with `linprog` as its fallback."""
 
 import logging
 from collections.abc import Iterator
@@ -15,9 +15,8 @@ import numpy as np
 from lavgrid.measurement.base import MeasurementModel
 from lavgrid.numerics.arrays import Floats, Mask
 from lavgrid.solvers.interior import portable
-from lavgrid.solvers.lav import NOISE_SIGMAS, Descent, HighsSolver
+from lavgrid.solvers.lav import HIGHS, NOISE_SIGMAS, Descent
 from lavgrid.solvers.problem import Problem
-from lavgrid.solvers.projection import Projection
 
 TIE_BREAK = 5e-7
 """Weights are lowered by up to this share, each by another. Between readings that tie, the method
@@ -44,10 +43,8 @@ class Workspace(Protocol):
     ) -> tuple[Floats, bool, int]:
         """The last state, whether it is proven optimal, and the steps that it took."""
 
-    def projection(self, problem: Problem, state: Floats) -> Projection: ...
 
-
-class InteriorPointSolver(HighsSolver):
+class InteriorPointSolver:
     """Leaves to `linprog` what it cannot prove. It may be shared between threads."""
 
     def __init__(self) -> None:
@@ -65,23 +62,20 @@ class InteriorPointSolver(HighsSolver):
                 state, steps = state if nearer is None else nearer, steps + more
         if proven and not _strayed(problem, weights, start, state):
             return Descent(state, True, steps)
-        reference = super().descend(problem, weights, start)
+        reference = HIGHS.descend(problem, weights, start)
         return reference._replace(steps=steps + reference.steps, fallbacks=1)
 
-    @contextmanager
-    def projection(self, problem: Problem, state: Floats) -> Iterator[Projection]:
-        with self._workspace(problem.model) as workspace:
-            yield workspace.projection(problem, state)
-
-    def warm(self, problem: Problem) -> None:
-        with self.projection(problem, problem.model.flat_start()):
-            pass
+    def warm(self, model: MeasurementModel) -> None:
+        start = model.flat_start()
+        nothing, held = np.zeros(len(model.row_kind)), np.zeros(len(start), bool)
+        with self._workspace(model) as workspace:
+            workspace.minimise(Problem(model, nothing, nothing, held), nothing, start)
 
     @contextmanager
     def _workspace(self, model: MeasurementModel) -> Iterator[Workspace]:
         """One that no other thread has. There are as many as were ever in use at once."""
         if model not in self._layouts:
-            self._layouts[model] = self._loops.Layout(model), []
+            self._layouts[model] = self._loops.layout_of(model), []
         layout, idle = self._layouts[model]
         try:
             workspace = idle.pop()
@@ -92,7 +86,7 @@ class InteriorPointSolver(HighsSolver):
 
 
 def loops() -> ModuleType:
-    """The module that gives `Layout` and `Workspace`: the compiled one where numba is at hand."""
+    """The module that gives `layout_of` and `Workspace`: the compiled one if numba is there."""
     try:
         import_module("numba")
     except ImportError as error:

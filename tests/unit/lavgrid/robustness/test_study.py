@@ -32,7 +32,12 @@ def dc_meters():
 
 
 def biased_by_textbook_lav(meters, scale):
-    h = Estimator(NETWORK, meters, model="dc")._model(Switching()).jacobian(None).toarray()
+    h = (
+        Estimator(NETWORK, meters, model="dc")
+        ._preparation.model(Switching())
+        .jacobian(None)
+        .toarray()
+    )
     weights, h = scale(h), h[:, 1:]
     m, n = h.shape
     biased = set()

@@ -63,10 +63,10 @@ class Cholesky(NamedTuple):
                 v.a, v.b, v.c, v.d = top, (v.b - top * c) * d, bottom, (v.d - bottom * c) * d
         return sound
 
-    def forward(self, vector: Records, first: int) -> None:
-        """Apply the inverse of L to a vector that is zero before `first`."""
+    def forward(self, vector: Records) -> None:
+        """Apply the inverse of L."""
         starts, below, blocks = self.starts, self.below, self.blocks
-        for j in range(max(first, 0), len(vector)):
+        for j in range(len(vector)):
             own = vector[j]
             if own.x != 0 or own.y != 0:
                 pivot = blocks[starts[j]]

@@ -92,7 +92,7 @@ class Jacobian(NamedTuple):
     def solve(self, pull: Floats, move: Floats) -> None:
         starts, step = self.starts, self.step
         self.gather(pull)
-        self.factors.forward(step, 0)
+        self.factors.forward(step)
         self.factors.backward(step)
         for i in range(len(move)):
             total = 0.0
@@ -130,24 +130,3 @@ class Jacobian(NamedTuple):
         for j in range(len(self.step)):
             total += abs(self.step[j].x) + abs(self.step[j].y)
         return total
-
-    def explain(self, starts: Indices, rows: Indices, amounts: Floats, squares: Floats) -> None:
-        """For each sparse vector m, the square of the length of inv(L) A'm."""
-        step, first = self.step, 0
-        for vector in range(len(squares) + 1):
-            total = 0.0
-            for j in range(first, len(step)):
-                total += step[j].x * step[j].x + step[j].y * step[j].y
-                step[j].x = step[j].y = 0.0
-            if vector:
-                squares[vector - 1] = total
-            if vector == len(squares):
-                return
-            first = len(step)
-            for term in range(starts[vector], starts[vector + 1]):
-                for k in range(self.starts[rows[term]], self.starts[rows[term] + 1]):
-                    entry, j = self.entries[k], self.variable[k]
-                    step[j].x += amounts[term] * entry.x
-                    step[j].y += amounts[term] * entry.y
-                    first = min(first, j)
-            self.factors.forward(step, first)

@@ -5,10 +5,9 @@ import qdldl
 from scipy import sparse
 
 from lavgrid.measurement.base import POWER, MeasurementModel
-from lavgrid.numerics.arrays import Indices, Matrix, entries_of, entry_rows, pattern
+from lavgrid.numerics.arrays import Indices, Matrix, entries_of, entry_rows, pairs_within, pattern
 from lavgrid.solvers.interior.compiled.cholesky import BLOCK, PAIR, Cholesky
 from lavgrid.solvers.interior.compiled.system import System
-from lavgrid.solvers.interior.pairs import pairs_within
 
 
 class Layout:
@@ -19,7 +18,6 @@ class Layout:
         matrix = sparse.csr_array(forms.matrix[:, self.variables])
         matrix.sort_indices()
         self.rows, groups = _group(matrix)
-        self.row_place = np.argsort(self.rows).astype(np.uint32)
         matrix, reads = sparse.csr_array(matrix[self.rows]), forms.reads[self.rows]
 
         own, row = np.full(len(reads), matrix.nnz), entry_rows(matrix)

@@ -1,10 +1,11 @@
-"""The way into the compiled loops, and back."""
+"""The compiled solver's entry point, and the buffers that it works in."""
 
 from collections.abc import Callable
 
 import numpy as np
 
-from lavgrid.numerics.arrays import Floats, Indices, Matrix
+from lavgrid.measurement.base import MeasurementModel
+from lavgrid.numerics.arrays import Floats
 from lavgrid.solvers.interior import method
 from lavgrid.solvers.interior.compiled import jit, rows
 from lavgrid.solvers.interior.compiled.cholesky import Cholesky
@@ -14,43 +15,28 @@ from lavgrid.solvers.interior.compiled.system import System
 from lavgrid.solvers.interior.point import Point
 from lavgrid.solvers.problem import Problem
 
-__all__ = ["Layout", "Workspace"]
-
 jit.methods(Point, rows.Loops, jit.REORDERED, unchecked=("predict", "correct"))
 jit.methods(Cholesky, Cholesky, jit.IN_ORDER)
 jit.methods(System, Jacobian, jit.IN_ORDER)
 jit.methods(System, System, jit.IN_ORDER)
 
-_MINIMISE_LINEAR, _MINIMISE, _FACTOR, _SOLVE, _EXPLAIN = range(5)
-_NO_VECTORS = np.zeros(1, np.uint32), np.zeros(0, np.uint32), np.zeros(0), np.zeros(0)
-_Vectors = tuple[Indices, Indices, Floats, Floats]
 
-
-def _project(task: int, system: System, point: Point, vectors: _Vectors) -> None:
-    if task == _FACTOR:
-        system.linearise(point.r)
-        system.factor(point, False, 0.0)
-    elif task == _SOLVE:
-        system.solve(point.pull, point.move)
-    else:
-        system.explain(vectors[0], vectors[1], vectors[2], vectors[3])
-
-
-def _entry(sources: int) -> Callable[[int, System, Point, _Vectors], tuple[bool, int]]:
-    """One entry for all tasks, as each would be compiled with its own copy of the loops."""
-
-    def run(task: int, system: System, point: Point, vectors: _Vectors) -> tuple[bool, int]:
-        if task <= _MINIMISE:
-            return method.minimise(system, point, task == _MINIMISE_LINEAR)
-        _project(task, system, point, vectors)
-        return True, sources  # What a closure uses is part of numba's key to its cache.
+def _entry(sources: int) -> Callable[[System, Point, bool], tuple[bool, int, int]]:
+    def run(system: System, point: Point, linear: bool) -> tuple[bool, int, int]:
+        proven, steps = method.minimise(system, point, linear)
+        return proven, steps, sources  # What a closure uses is part of numba's key to its cache.
 
     return jit.entry(run)
 
 
-for _function in (method.minimise, method.approach, method.proves, _project):
+for _function in (method.minimise, method.approach, method.proves):
     jit.function(_function)
 _run = _entry(jit.sources())
+
+
+def layout_of(model: MeasurementModel) -> Layout:
+    """What all solves on one model share."""
+    return Layout(model)
 
 
 class Workspace:
@@ -69,29 +55,10 @@ class Workspace:
         readings = model.residual(problem.z, start) if model.linear else problem.z
         np.take(np.where(weights > 0, readings, 0.0), self._layout.rows, out=system.readings)
         self._load(problem, weights, start - origin)
-        task = _MINIMISE_LINEAR if model.linear else _MINIMISE
-        proven, steps = _run(task, system, self._point, _NO_VECTORS)
+        proven, steps, _ = _run(system, self._point, model.linear)
         state = np.empty((len(system.state), 2))
         state[self._layout.variables] = system.state.view(float).reshape(-1, 2)
         return origin + state[:, : model.parts].ravel(), proven, steps
-
-    def projection(self, problem: Problem, state: Floats) -> "Workspace":
-        self._load(problem, problem.weights, state)
-        self._point.d[:] = 1.0
-        _run(_FACTOR, self._system, self._point, _NO_VECTORS)
-        return self
-
-    def fitted(self, sigmas: Floats) -> Floats:
-        np.take(sigmas, self._layout.rows, out=self._point.pull)
-        _run(_SOLVE, self._system, self._point, _NO_VECTORS)
-        return self._point.move.take(self._layout.row_place)
-
-    def explained(self, vectors: Matrix) -> Floats:
-        starts, places = vectors.indptr.astype(np.uint32), self._layout.row_place[vectors.indices]
-        squares = np.empty(vectors.shape[0])
-        amounts = np.ascontiguousarray(vectors.data, float)
-        _run(_EXPLAIN, self._system, self._point, (starts, places, amounts, squares))
-        return squares
 
     def _load(self, problem: Problem, weights: Floats, state: Floats) -> None:
         system, order, parts = self._system, self._layout.variables, problem.model.parts

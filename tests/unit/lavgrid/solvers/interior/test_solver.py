@@ -17,6 +17,7 @@ from lavgrid.solvers import lav, linprog
 from lavgrid.solvers import problem as fit
 from lavgrid.solvers.interior import method, portable, solver
 from lavgrid.solvers.interior.compiled import jit, workspace
+from lavgrid.solvers.least_squares import LeastSquares
 from support.field import matpower_network
 from support.real_grids import each_model, estimator_of, load, truth_of
 
@@ -61,7 +62,8 @@ def test_spoilt_factors_prove_nothing(monkeypatch):
 @pytest.mark.parametrize("model", ["ac", "pmu"])
 def test_a_state_that_is_not_a_number_proves_nothing_in_the_compiled_loops(model):
     truth = truth_of(load(), model)
-    system, rows, _ = estimator_of(load(), truth, model)._read(truth.snapshot())
+    observation = estimator_of(load(), truth, model)._preparation.prepare(truth.snapshot())
+    system, rows = observation.system, observation.z
     start = system.model.flat_start()
     start[5] = np.nan
     buffers = workspace.Workspace(workspace.Layout(system.model))
@@ -80,7 +82,7 @@ def test_a_solver_that_raises_or_returns_nonsense_gives_no_numbers(model, monkey
 
 
 def test_an_estimate_that_cannot_be_checked_is_not_reported(monkeypatch):
-    monkeypatch.setattr(solver.InteriorPointSolver, "projection", lambda *_: 1 / 0)
+    monkeypatch.setattr(LeastSquares, "residuals", lambda *_: 1 / 0)
     truth = truth_of(load())
     estimator = estimator_of(load(), truth, solver="interior")
     assert_no_numbers(estimator.estimate(truth.snapshot({"p2-3": 20}), wait=False).estimate)

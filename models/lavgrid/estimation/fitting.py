@@ -1,0 +1,48 @@
+"""The stage that fits a state to the readings, by LAV or by WLS."""
+
+import logging
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from lavgrid.bad_data.largest_residual import fit_removing
+from lavgrid.measurement.linear import DcModel
+from lavgrid.observability.observed_system import ObservedSystem
+from lavgrid.solvers.interior.solver import InteriorPointSolver
+from lavgrid.solvers.lav import HighsSolver, LavSolver, fit_lav
+from lavgrid.solvers.problem import Fit, Problem
+from lavgrid.solvers.warm_start import WarmStart
+from lavgrid.solvers.wls import fit_wls
+
+Fitter = Callable[[ObservedSystem, Problem], Fit]
+
+SOLVERS: dict[str, Callable[[], LavSolver]] = {
+    "linprog": HighsSolver,
+    "interior": InteriorPointSolver,
+}
+FITTERS: dict[str, Callable[[LavSolver], Fitter]] = {
+    "lav": lambda solver: WarmStart(partial(fit_lav, solver=solver)).fit,
+    "wls": lambda _: partial(fit_removing, WarmStart(fit_wls).fit),
+    "wls-plain": lambda _: WarmStart(fit_wls).fit,
+}
+
+PLAUSIBLE_VM_PU = (0.65, 1.4)
+"""No grid runs with half its buses beyond this. A unit that is off by root 3 puts them there."""
+
+
+def reject_implausible_voltages(system: ObservedSystem, fit: Fit) -> Fit:
+    """Mark a fit as not converged if most of its voltages are ones that no grid runs at."""
+    if not fit.converged or isinstance(system.model, DcModel):
+        return fit
+    low, high = PLAUSIBLE_VM_PU
+    vm = system.model.voltages(fit.state)[0][system.observable_buses]
+    if 2 * np.count_nonzero((low <= vm) & (vm <= high)) >= len(vm):
+        return fit
+    logging.getLogger(__name__).warning(
+        "the readings fit voltages of about %.1f pu, so there is no estimate; "
+        "are the voltage meters' units right?",
+        np.median(vm),
+    )
+    return replace(fit, converged=False)

@@ -1,0 +1,119 @@
+"""The first stage of every estimate: from a snapshot to its readings and its observed system."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from lavgrid.errors import Fault, InputError, choose
+from lavgrid.grid.switching import Switching, resolve
+from lavgrid.grid.topology import Topology
+from lavgrid.measurement.ac import AcModel
+from lavgrid.measurement.base import MeasurementModel
+from lavgrid.measurement.energised import de_energised_buses
+from lavgrid.measurement.linear import DcModel, PmuModel
+from lavgrid.measurement.meter_set import Meters
+from lavgrid.measurement.snapshot import Snapshot
+from lavgrid.numerics.arrays import Floats, Mask
+from lavgrid.numerics.cache import Cache
+from lavgrid.observability.observed_system import ObservedSystem, fingerprint
+from lavgrid.observability.zero_injection import RULES, ZeroInjections
+from lavgrid.options import ModelName, ZeroInjectionRule
+from lavgrid.results import Configuration
+
+_MODELS: dict[str, type[MeasurementModel]] = {"ac": AcModel, "dc": DcModel, "pmu": PmuModel}
+
+MATRICES_KEPT = 16
+"""Fewer than plans: models and systems hold matrices and factors, and are quick to build again."""
+
+
+@dataclass(frozen=True, eq=False)
+class Observation:
+    """All that belongs to one snapshot. Only its `system` is shared with other snapshots."""
+
+    snapshot: Snapshot
+    system: ObservedSystem
+    z: Floats
+    """The readings by row, in per unit and radians. NaN where there is none."""
+    reporting: Mask
+    """The meters that have a reading, including those on open branches and dead buses."""
+    de_energised: Mask
+    """The buses that have a path to a generator, but whose readings show them to be dead."""
+
+
+class Preparation:
+    """Prepares snapshots for one set of meters, and caches what they have in common.
+
+    Args:
+        meters: The user's meters.
+        model: The measurement model. "auto" is "pmu" if every meter is a phasor, and else "ac".
+        zero_injection: Which buses get exact constraints beside the user's meters.
+
+    Raises:
+        InputError: An option is unknown, or the model can use none of the meters.
+    """
+
+    def __init__(self, meters: Meters, model: ModelName, zero_injection: ZeroInjectionRule) -> None:
+        automatic = PmuModel if meters.is_phasor.all() else AcModel
+        self.model_type = choose({"auto": automatic, **_MODELS}, model, "model")
+        if not np.isin(meters.kind, self.model_type.kinds).any():
+            kinds = " or ".join(self.model_type.kinds)
+            raise InputError(Fault(f"the {model} model needs {kinds} meters", "model"))
+        passive = choose(RULES, zero_injection, "zero_injection")(meters.network)
+        self.zero_injections = ZeroInjections(meters, passive, self.model_type.name)
+        self.meters = self.zero_injections.meters
+        """The user's meters, followed by the added constraints."""
+        self._models: Cache[MeasurementModel] = Cache(MATRICES_KEPT)
+        self._systems: Cache[ObservedSystem] = Cache(MATRICES_KEPT)
+
+    def prepare(self, snapshot: Snapshot, substitutes: Floats | None = None) -> Observation:
+        """Convert a snapshot's readings, and find what they observe.
+
+        Args:
+            snapshot: Readings in the meters' own units, with the switching state.
+            substitutes: Values by row, in per unit, to use in place of the readings. NaN keeps one.
+
+        Raises:
+            InputError: The switching names an unknown branch or bus, or a reading is misshapen.
+        """
+        meters, z = self.meters, self.zero_injections.rows(snapshot)
+        model = self.model(snapshot.switching)
+        de_energised = de_energised_buses(model, z)
+        set_aside = self.zero_injections.contradicted(z)
+        set_aside |= de_energised[meters.bus] & (meters.sigma > 0)
+        if substitutes is not None:
+            z = np.where(np.isnan(substitutes), z, substitutes)
+        reporting = ~np.isnan(z[meters.first_row]) & ~set_aside
+        return Observation(snapshot, self._system(model, reporting), z, reporting, de_energised)
+
+    def system_of(self, configuration: Configuration) -> ObservedSystem:
+        """The observed system that a snapshot in this configuration has.
+
+        Raises:
+            InputError: The configuration names an unknown branch, bus or meter.
+        """
+        meters = self.meters
+        reporting = np.ones(len(meters), bool)
+        for name in configuration.missing:
+            if name not in meters.index:
+                raise InputError(Fault(f"no meter has the id {name!r:.60}", "missing"))
+            reporting[meters.index[name]] = False
+        reporting |= (meters.sigma == 0) & ~self.zero_injections.added
+        return self._system(self.model(configuration.switching), reporting)
+
+    def model(self, switching: Switching) -> MeasurementModel:
+        """The measurement model in one switching state.
+
+        Raises:
+            InputError: The switching names an unknown branch or bus, or the model cannot have it.
+        """
+        network = self.meters.network
+        positions = resolve(network, switching)
+        return self._models.fetch(
+            positions.fingerprint,
+            lambda: self.model_type(Topology(network, positions), self.meters),
+        )
+
+    def _system(self, model: MeasurementModel, reporting: Mask) -> ObservedSystem:
+        return self._systems.fetch(
+            fingerprint(model, reporting), lambda: ObservedSystem.of(model, reporting)
+        )

@@ -1,0 +1,9 @@
+"""The values that the estimator's options take."""
+
+from typing import Literal
+
+ModelName = Literal["auto", "ac", "dc", "pmu"]
+PolicyName = Literal["drop", "drop-all", "reweight", "keep"]
+SolverName = Literal["linprog", "interior"]
+EstimatorName = Literal["lav", "wls", "wls-plain"]
+ZeroInjectionRule = Literal["off", "auto"]
