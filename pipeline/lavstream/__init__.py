@@ -1,1 +1,1 @@
-"""The service around `lavgrid`: commands, the Kafka worker and its messages."""
+"""The service around `lavgrid`: commands, the worker, feeds, the operator's page and messages."""

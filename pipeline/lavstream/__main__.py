@@ -1,4 +1,4 @@
-"""`python -m lavstream`."""
+"""The entry point of `python -m lavstream`."""
 
 from lavstream.cli import main
 

@@ -1,4 +1,4 @@
-"""The names that options take, as types that typer and msgspec can check."""
+"""The allowed values of the estimator's options, as types that typer and msgspec can check."""
 
 from typing import Literal
 

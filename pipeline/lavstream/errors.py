@@ -1,8 +1,8 @@
-"""Failures of the service that are told in one line. For faults in input, see lavgrid.errors."""
+"""The service's run-time errors, each reported in one line. Input errors are in `lavgrid`."""
 
 
 class RunError(RuntimeError):
-    """The call was sound, but the run failed: no broker, a port in use."""
+    """The command was called correctly but failed: there is no broker, or a port is in use."""
 
 
 class Undelivered(RunError):
@@ -10,7 +10,12 @@ class Undelivered(RunError):
 
 
 class MissingExtra(RunError):
-    """An optional package is not installed."""
+    """An optional package is not installed.
+
+    Args:
+        purpose: What needs it, as the subject of a sentence.
+        extra: The name of the extra that installs it.
+    """
 
     def __init__(self, purpose: str, extra: str) -> None:
         super().__init__(f"{purpose} needs an extra: pip install 'lavstream[{extra}]'")

@@ -1,4 +1,4 @@
-"""Log records as events, with their repeats held back and counted."""
+"""A logging handler that limits how often an event is repeated, and counts what it suppresses."""
 
 import logging
 import traceback
@@ -14,7 +14,7 @@ REPEATS = 5
 """How often one event is written in a period."""
 
 KINDS = 100
-"""How many different events of one logger and level are, since input can vary a text for ever."""
+"""How many different events of one logger and level are written in a period."""
 
 LONGEST = 8000
 """The characters kept of a message or a traceback. With KINDS, this bounds the memory."""
@@ -22,6 +22,8 @@ LONGEST = 8000
 
 @dataclass(frozen=True)
 class LogEvent:
+    """One log record, reduced to text. Events that differ only in their time are equal."""
+
     time: float = field(compare=False)
     level: str
     logger: str
@@ -54,10 +56,14 @@ class _Tally:
 
 
 class RepeatLimiter(logging.Handler):
-    """Writes events until they repeat, and at the end of each period says what it held back.
+    """Writes each event a few times a period, and then reports how many it suppressed.
 
     An `info` event that differs from its logger's last is a change of state. It is always written,
-    and ends that logger's period, so that a trouble which then comes back is news again.
+    and ends that logger's period, so that a problem which then returns is logged again.
+
+    Args:
+        write: Called with each event that is to be written.
+        seconds: The length of a period.
     """
 
     def __init__(self, write: Callable[[LogEvent], None], seconds: float = PERIOD_SECONDS) -> None:
@@ -107,6 +113,6 @@ def _event(record: logging.LogRecord) -> LogEvent:
 
 
 def _cut(text: str) -> str:
-    """The middle goes, because a traceback ends with its cause."""
+    """Shorten a text by removing its middle, because a traceback ends with its cause."""
     text, half = text.rstrip("\n"), LONGEST // 2
     return text if len(text) <= LONGEST else f"{text[:half]} [...] {text[-half:]}"

@@ -1,4 +1,4 @@
-"""The four results as they are published. docs/messages.md defines their fields."""
+"""The four published messages, and their encoding. docs/messages.md defines their fields."""
 
 from collections.abc import Iterator, Sequence
 from typing import Literal
@@ -110,7 +110,7 @@ class ReportMessage(Struct, frozen=True, kw_only=True):
 
     @property
     def key(self) -> str:
-        """What a compacted topic keeps one message for."""
+        """The Kafka key. A compacted topic keeps the latest message for each."""
         return f"{self.grid}/{self.topology}/{self.part}"
 
 
@@ -133,13 +133,24 @@ def _plain(value: object) -> object:
 
 
 def encode(message: object) -> bytes:
-    """A message, or a dict of messages, as one line of JSON. NaN and infinity become null."""
+    """Encode a message, or a dict of messages, as JSON without a line end.
+
+    Returns:
+        UTF-8 text, in which NaN and infinity are null.
+    """
     return msgspec.json.encode(message, enc_hook=_plain)
 
 
 def estimate_message(
     result: Result, source: Origin | UnsetType = UNSET, flows: Flows | None = None
 ) -> EstimateMessage:
+    """Build the message that publishes a result's voltages.
+
+    Args:
+        result: The estimator's result.
+        source: Where its snapshot was read, if that is to be published.
+        flows: The flows to include, if any. They are rounded to the watt.
+    """
     estimate = result.estimate
     return EstimateMessage(
         grid=result.grid,
@@ -165,6 +176,12 @@ def _flows_message(flows: Flows) -> FlowsMessage:
 
 
 def flags_message(result: Result, source: Origin | UnsetType = UNSET) -> FlagsMessage:
+    """Build the message that publishes a result's flags.
+
+    Args:
+        result: The estimator's result.
+        source: Where its snapshot was read, if that is to be published.
+    """
     flags = result.flags
     return FlagsMessage(
         grid=result.grid,
@@ -190,7 +207,13 @@ def flags_message(result: Result, source: Origin | UnsetType = UNSET) -> FlagsMe
 def report_message(
     report: LeverageReport, grid: str = "default", changes: Changes | None = None
 ) -> ReportMessage:
-    """The whole report, as part 1 of 1."""
+    """Build one message that holds a whole leverage report, as part 1 of 1.
+
+    Args:
+        report: The report.
+        grid: The grid's name.
+        changes: How it differs from the previous configuration's, if that is known.
+    """
     return ReportMessage(
         grid=grid,
         topology=report.topology,
@@ -205,7 +228,16 @@ def report_message(
 def report_parts(
     report: LeverageReport, grid: str, limit: int = PART_BYTES, changes: Changes | None = None
 ) -> list[ReportMessage]:
-    """The report as messages whose rows take at most `limit` bytes each, in the meters' order."""
+    """Split a leverage report into messages that a broker accepts.
+
+    Args:
+        report: The report.
+        grid: The grid's name.
+        limit: The most bytes that the rows of one message may take.
+        changes: How it differs from the previous configuration's. Every part repeats this.
+    Returns:
+        At least one message, with the rows in the meters' order.
+    """
     whole = report_message(report, grid, changes)
     shares = list(_split_rows(whole.rows, limit))
     return [
@@ -228,7 +260,14 @@ def _split_rows(rows: Sequence[Verdict], limit: int) -> Iterator[Sequence[Verdic
 def rejected_message(
     reason: str, source: Origin, payload: bytes, grid: str | None = None
 ) -> RejectedMessage:
-    """`grid` is None where the payload does not tell it."""
+    """Build the message that says why an input has no result.
+
+    Args:
+        reason: The cause. A long one is cut short.
+        source: Where the input was read.
+        payload: The input. Only its start is quoted.
+        grid: The grid's name, or None if it is not known.
+    """
     return RejectedMessage(
         grid=grid,
         reason=reason[:REASON_CHARACTERS].encode(errors="backslashreplace").decode(),

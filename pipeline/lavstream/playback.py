@@ -1,4 +1,4 @@
-"""Simulated frames on their way out: at their pace, and with their truth in writing."""
+"""Paces simulated frames in real time, and encodes their true states."""
 
 import time
 from collections.abc import Iterable, Iterator
@@ -14,7 +14,14 @@ from lavstream.messages import encode
 
 
 def in_real_time(frames: Iterable[Frame], rate: float) -> Iterator[Frame]:
-    """The frames, `rate` to a second and stamped with the present. A stall brings no burst."""
+    """Yield frames at a steady rate. After a delay, it does not hurry to catch up.
+
+    Args:
+        frames: The simulator's frames.
+        rate: Frames per second.
+    Yields:
+        Each frame, with its snapshot's time set to the present.
+    """
     due = time.monotonic()
     for frame in frames:
         now = time.monotonic()
@@ -24,7 +31,12 @@ def in_real_time(frames: Iterable[Frame], rate: float) -> Iterator[Frame]:
 
 
 def encode_truth(frame: Frame, network: Network) -> bytes:
-    """A frame's true state as one line of JSON, under the names that an estimate uses."""
+    """Encode a frame's true state as JSON, with the field names of an estimate.
+
+    Args:
+        frame: The simulator's frame.
+        network: Gives the buses' ids.
+    """
     return encode(
         {
             "grid": frame.snapshot.grid,

@@ -1,4 +1,4 @@
-"""Secrets come from the environment or from a file, never from an option that `ps` would show."""
+"""Reads secrets from the environment or a file. `ps` would show a command-line option."""
 
 import os
 from collections.abc import Mapping
@@ -8,7 +8,16 @@ from lavgrid.formats.tabular.text import faults_in, read_text
 
 
 def read_secret(name: str, variables: Mapping[str, str] = os.environ) -> str | None:
-    """The variable NAME, or the one line in the file NAME_FILE. No fault repeats it."""
+    """Read a secret from the variable NAME, or from the file that NAME_FILE names.
+
+    Args:
+        name: The variable's name.
+        variables: The environment.
+    Returns:
+        The secret, or None if neither variable is set.
+    Raises:
+        InputError: Both are set, or the file is not one readable line. It never quotes the secret.
+    """
     secret, path = variables.get(name), variables.get(f"{name}_FILE")
     if not path:
         return secret or None

@@ -18,6 +18,8 @@ T = TypeVar("T")
 
 
 class GridSettings(Struct, frozen=True, forbid_unknown_fields=True):
+    """One grid's files and options. Those named as in `Estimator` are passed on to it."""
+
     network: Annotated[str, Meta(min_length=1)]
     meters: Annotated[str, Meta(min_length=1)]
     model: Model = "auto"
@@ -39,6 +41,8 @@ _CHOICES = [
 
 
 class Settings(Struct, frozen=True, forbid_unknown_fields=True):
+    """A worker's settings: its grids by name, its broker, and its limits."""
+
     grids: Annotated[dict[str, GridSettings], Meta(min_length=1)]
     broker: str = "127.0.0.1:9092"
     prefix: str = DEFAULT_PREFIX
@@ -52,10 +56,12 @@ class Settings(Struct, frozen=True, forbid_unknown_fields=True):
 
     @property
     def cluster(self) -> Cluster:
+        """The brokers and the topics' prefix. Raises InputError if either is malformed."""
         return Cluster(self.broker, self.prefix)
 
     @property
     def http_address(self) -> tuple[str, int]:
+        """The host and port to serve on. Raises InputError if `http` is not HOST:PORT."""
         return split_address(self.http, "http")
 
     @property
@@ -65,7 +71,13 @@ class Settings(Struct, frozen=True, forbid_unknown_fields=True):
 
 
 def make_settings(table: Mapping[str, Any]) -> Settings:
-    """Settings from plain values. Raises InputError."""
+    """Check plain values, and convert them to settings.
+
+    Args:
+        table: The settings by name, as in the TOML file.
+    Raises:
+        InputError: A setting is unknown, missing or not allowed.
+    """
     grids = table.get("grids")
     if isinstance(grids, dict):
         # One by one, because msgspec does not say under which key a fault lies.
@@ -79,7 +91,13 @@ def make_settings(table: Mapping[str, Any]) -> Settings:
 
 
 def read_settings(path: Path) -> Settings:
-    """Read a TOML file. The files that it names are found from its own folder."""
+    """Read settings from a TOML file.
+
+    Args:
+        path: The file. Relative paths in it start from its own folder.
+    Raises:
+        InputError: It cannot be read, or a setting is unknown, missing or not allowed.
+    """
     with faults_in(path):
         try:
             settings = make_settings(_folded(tomllib.loads(read_text(path))))
@@ -102,7 +120,14 @@ def read_settings(path: Path) -> Settings:
 
 
 def override(settings: Settings, **values: object) -> Settings:
-    """The settings with each value that is not None put in; a grid's setting, for every grid."""
+    """Return a copy of the settings with some values replaced.
+
+    Args:
+        settings: The settings to start from.
+        values: New values by name. None changes nothing. A grid's setting is set for every grid.
+    Raises:
+        InputError: A value is not allowed.
+    """
     table = msgspec.to_builtins(settings)
     for name, value in values.items():
         if value is not None:

@@ -1,4 +1,4 @@
-"""Text for standard error, in which what a user wrote stays text."""
+"""Writes logs and error messages to standard error, with control characters escaped."""
 
 import json
 import logging
@@ -20,12 +20,12 @@ OUR_LEVELS = {"lavstream": logging.INFO, "lavgrid": logging.WARNING, "py.warning
 
 
 def printable(text: str) -> str:
-    """The text on one line, with escapes and other control characters spelled out."""
+    """Return the text on one line, with each control character written as an escape."""
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
 
 
 def complain(text: str) -> None:
-    """Say why a command fails. Among JSON logs, that is an event like any other."""
+    """Write why a command fails to standard error: as a line, or as an event among JSON logs."""
     if _format_name() == "json":
         print(_as_json(LogEvent(time.time(), "error", "lavstream", text)), file=sys.stderr)
     else:
@@ -33,10 +33,14 @@ def complain(text: str) -> None:
 
 
 def start_logging(verbose: bool = False) -> None:
-    """Log our events to standard error; with `verbose`, those of Faust and aiokafka too.
+    """Send the log to standard error.
 
     A later call replaces an earlier one. A program that has handlers of its own keeps them.
-    Raises InputError if LAVSTREAM_LOG_FORMAT names no format.
+
+    Args:
+        verbose: Include the events of Faust and aiokafka.
+    Raises:
+        InputError: LAVSTREAM_LOG_FORMAT names no format.
     """
     if (line := _FORMATS.get(_format_name())) is None:
         cause = f"{os.environ[FORMAT_VARIABLE]!r} is not {' or '.join(_FORMATS)}"

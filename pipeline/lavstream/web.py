@@ -1,4 +1,4 @@
-"""The one port of a worker, a monitor or a feed: /metrics, /healthz, /readyz, and a page."""
+"""The HTTP server of a worker, a monitor or a feed: /metrics, /healthz, /readyz, and a page."""
 
 import hmac
 import logging
@@ -37,7 +37,17 @@ async def web_server(
     not_ready_reason: Callable[[], str | None],
     page: Iterable[web.RouteDef] = (),
 ) -> AsyncIterator[None]:
-    """`trouble` says why the service is not ready, or None if it is."""
+    """Serve HTTP for as long as the context is open.
+
+    Args:
+        address: The host and port.
+        registry: The metrics for /metrics.
+        not_ready_reason: Gives /readyz the reason why the service is not ready, or None if it is.
+        page: Further routes.
+    Raises:
+        InputError: The token in the environment is malformed.
+        RunError: The address cannot be bound.
+    """
 
     async def metrics(request: web.Request) -> web.Response:
         encode, content_type = choose_encoder(request.headers.get("Accept", ""))
@@ -73,7 +83,13 @@ async def web_server(
 
 
 def read_token() -> str | None:
-    """The token that the environment sets. Raises InputError, which never quotes it."""
+    """Read the HTTP token from the environment.
+
+    Returns:
+        The token, or None if none is set.
+    Raises:
+        InputError: It is empty, or not one line of ASCII. The error never quotes it.
+    """
     if (token := read_secret(TOKEN)) is None:
         return None
     if not (token := token.strip()) or not token.isascii() or not token.isprintable():

@@ -1,4 +1,4 @@
-"""`lavstream advise`: where to put the next meters."""
+"""`lavstream advise`: proposes where to install the next meters."""
 
 from collections.abc import Iterator
 from dataclasses import asdict
@@ -70,7 +70,7 @@ def advise(
 
 
 def _check_output(output: Path, inputs: list[Path | None]) -> None:
-    """Before the search, which may take minutes."""
+    """Refuse a bad output path now, since the search may take minutes."""
     if output.is_dir() or not output.parent.is_dir():
         raise InputError(Fault("not a file in a folder that exists", file=str(output)))
     if output.exists() and any(path and path.exists() and path.samefile(output) for path in inputs):

@@ -1,4 +1,4 @@
-"""`lavstream check`: every fault in a grid's files at once."""
+"""`lavstream check`: lists every fault in a grid's files at once."""
 
 from collections import Counter
 from collections.abc import Iterator

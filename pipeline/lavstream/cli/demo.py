@@ -1,4 +1,4 @@
-"""`lavstream demo`: the whole pipeline, with nothing to set up."""
+"""`lavstream demo`: runs the whole pipeline, with nothing to set up."""
 
 import signal
 from contextlib import suppress

@@ -1,4 +1,4 @@
-"""`lavstream estimate`: snapshots from a file, with no broker."""
+"""`lavstream estimate`: estimates the snapshots in a file, with no broker."""
 
 import sys
 from typing import TYPE_CHECKING, Annotated

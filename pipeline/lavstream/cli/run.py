@@ -1,4 +1,4 @@
-"""`lavstream run`: a worker."""
+"""`lavstream run`: gathers a worker's settings, and runs it on Kafka."""
 
 import signal
 import sys
@@ -36,7 +36,7 @@ VERBOSE = Option("--verbose", help="Log what Faust and aiokafka say, too.")
 
 
 def or_variable(option: Any, name: str) -> Any:
-    """The option, which an environment variable may give as well."""
+    """Copy a typer option, and let the variable LAVSTREAM_<name> set it too."""
     option = copy(option)
     option.envvar = f"LAVSTREAM_{name}"
     return option
@@ -113,6 +113,16 @@ def run(
 def given_settings(
     network: str | None, meters: Path | None, config: Path | None, grid: str | None
 ) -> Settings:
+    """The settings that the arguments of `run` or `monitor` name, before any other option.
+
+    Args:
+        network: A network file or built-in name, given together with `meters`.
+        meters: A meters file.
+        config: A TOML file, in place of those two.
+        grid: The grid's name or, with `config`, the one grid to keep.
+    Raises:
+        InputError: The arguments do not go together, or the TOML file cannot be used.
+    """
     if config is None and network is not None and meters is not None:
         files = {"network": network, "meters": str(meters)}
         return make_settings({"grids": {"default" if grid is None else grid: files}})

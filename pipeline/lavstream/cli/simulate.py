@@ -1,4 +1,4 @@
-"""`lavstream simulate`: snapshots of any network, from its power flow."""
+"""`lavstream simulate`: makes snapshots of any network from its power flow."""
 
 import signal
 import sys

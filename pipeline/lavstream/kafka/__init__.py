@@ -1,1 +1,1 @@
-"""Kafka: where the cluster is, what its topics are called, and clients for it."""
+"""Kafka clients and their settings: the cluster, its topics, security and the producer."""

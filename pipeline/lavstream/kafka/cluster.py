@@ -1,4 +1,4 @@
-"""A Kafka cluster as every client of ours sees it: the one home of client settings."""
+"""A Kafka cluster's address, its topic names, and the options of every client that we make."""
 
 import re
 from dataclasses import astuple, dataclass, field
@@ -26,7 +26,14 @@ _PREFIX = re.compile(r"[A-Za-z0-9._-]{1,200}")
 
 
 def split_address(address: str, field: str) -> tuple[str, int]:
-    """The host and port of `HOST:PORT`."""
+    """Split `HOST:PORT` into its host and port.
+
+    Args:
+        address: The address. An IPv6 host stands in brackets.
+        field: The setting or option to name in an error.
+    Raises:
+        InputError: The address is malformed.
+    """
     match = _ADDRESS.fullmatch(address.strip())
     if not match or int(match["port"]) > 65535:
         raise InputError(Fault(f"{address!r} is not HOST:PORT", field))
@@ -35,6 +42,8 @@ def split_address(address: str, field: str) -> tuple[str, int]:
 
 @dataclass(frozen=True)
 class Topics:
+    """The full names of the five topics."""
+
     snapshots: str
     estimates: str
     flags: str
@@ -43,6 +52,7 @@ class Topics:
 
     @classmethod
     def under(cls, prefix: str = DEFAULT_PREFIX) -> "Topics":
+        """The topics PREFIX.snapshots, PREFIX.estimates and so on."""
         return cls(**{name: f"{prefix}.{name}" for name in cls.__annotations__})
 
     @property
@@ -52,6 +62,12 @@ class Topics:
 
 @dataclass(frozen=True)
 class Cluster:
+    """The brokers, the prefix of our topics, and the credentials.
+
+    Raises:
+        InputError: An address, the prefix or a security variable is malformed.
+    """
+
     broker: str
     """`HOST:PORT`, or several parted by commas."""
     prefix: str = DEFAULT_PREFIX
@@ -73,7 +89,7 @@ class Cluster:
         return Topics.under(self.prefix)
 
     def client_options(self) -> dict[str, Any]:
-        """Keywords for any aiokafka client."""
+        """Keyword arguments for any aiokafka client."""
         return {
             "bootstrap_servers": self.servers,
             "client_id": "lavstream",
@@ -82,7 +98,8 @@ class Cluster:
         }
 
     def producer_options(self) -> dict[str, Any]:
-        # gzip is the one codec that needs no further package in those who read.
+        """Keyword arguments for an aiokafka producer."""
+        # gzip is the only codec that consumers can read without a further package.
         return self.client_options() | {
             "acks": "all",
             "compression_type": "gzip",
@@ -90,6 +107,7 @@ class Cluster:
         }
 
     def consumer_options(self) -> dict[str, Any]:
+        """Keyword arguments for an aiokafka consumer that commits nothing by itself."""
         return self.client_options() | {
             "auto_offset_reset": "earliest",
             "enable_auto_commit": False,

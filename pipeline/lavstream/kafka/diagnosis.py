@@ -1,4 +1,4 @@
-"""Why a broker cannot be reached. aiokafka says only that it could not bootstrap."""
+"""Finds out why a broker cannot be reached. aiokafka says only that it could not bootstrap."""
 
 import asyncio
 import ssl
@@ -13,7 +13,14 @@ PROBE_SECONDS = 3.0
 
 
 async def why_absent(cluster: Cluster) -> str:
-    """What a new connection runs into, to follow a broker's name. Empty if nothing answers."""
+    """Open a new connection to each broker, to see how it fails.
+
+    Args:
+        cluster: The brokers, and the credentials.
+    Returns:
+        ": " and the first cause found, to append to a message. Empty if no broker answers, or if
+        all is well.
+    """
     causes = await asyncio.gather(*(_probe(cluster, server) for server in cluster.servers))
     return next((f": {cause}" for cause in causes if cause), "")
 

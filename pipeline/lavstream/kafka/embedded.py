@@ -10,9 +10,12 @@ START_SECONDS = 30
 
 @contextmanager
 def embedded_broker() -> Iterator[str]:
-    """Run librdkafka's built-in cluster on loopback, and give its `HOST:PORT`.
+    """Run librdkafka's built-in cluster on loopback.
 
-    It makes a topic of four partitions at first use, and keeps only the last few megabytes.
+    It creates a topic of four partitions at first use, and keeps only the last few megabytes.
+
+    Yields:
+        Its `HOST:PORT`.
     """
     # The cluster lives as long as the client that asked for it.
     owner = Producer({"test.mock.num.brokers": 1, "log_level": 0})

@@ -1,4 +1,4 @@
-"""TLS and SASL for every Kafka client of ours, from the environment. docs/security.md has more."""
+"""Reads the TLS and SASL settings of all Kafka clients from the environment (docs/security.md)."""
 
 import os
 import ssl
@@ -36,12 +36,21 @@ _MECHANISMS = dict.fromkeys(("SCRAM-SHA-512", "SCRAM-SHA-256", "PLAIN"))
 
 @dataclass(frozen=True, eq=False)
 class Security:
+    """How a client secures its connection."""
+
     options: Mapping[str, Any] = field(default_factory=dict, repr=False)
     """Keywords for aiokafka, the password among them. None at all means plain text."""
 
 
 def read_security(variables: Mapping[str, str] = os.environ) -> Security:
-    """Raises InputError for a variable that would have no effect, since it was meant to protect."""
+    """Read the LAVSTREAM_KAFKA_* variables.
+
+    Args:
+        variables: The environment.
+    Raises:
+        InputError: A variable is unknown or malformed, or its file cannot be used. So is one that
+            would have no effect, since the user meant it to protect the connection.
+    """
     given = [name for name in variables if name.startswith("LAVSTREAM_KAFKA_") and variables[name]]
     protocol = variables.get(PROTOCOL, "").strip().upper() or _implied_protocol(given)
     taken = choose(_PROTOCOLS, protocol, PROTOCOL)
@@ -60,14 +69,14 @@ def read_security(variables: Mapping[str, str] = os.environ) -> Security:
 
 
 def _implied_protocol(given: list[str]) -> str:
-    """A password travels without TLS only if the protocol is named."""
+    """The protocol if none is named. It never sends a password without TLS."""
     if set(given) & set(_OF_SASL):
         return "SASL_SSL"
     return "SSL" if given else "PLAINTEXT"
 
 
 def _tls_context(variables: Mapping[str, str]) -> ssl.SSLContext:
-    """It verifies the broker's certificate and host name. Nothing turns that off."""
+    """A context that verifies the broker's certificate and host name. No setting disables that."""
     authority, certificate, key = (variables.get(n) or None for n in (CA_FILE, CERT_FILE, KEY_FILE))
     password = read_secret(KEY_PASSWORD, variables)
     if (key or password) and not certificate:

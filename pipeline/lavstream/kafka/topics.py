@@ -23,7 +23,7 @@ async def create_topics(cluster: Cluster) -> None:
         layout = await admin.describe_cluster()
         brokers = [broker["node_id"] for broker in layout["brokers"]]
         if layout.get("controller_id") not in brokers:
-            return  # There is nobody to ask.
+            return  # No controller is reachable to create them.
         present = await admin.list_topics()
         replicas = min(MOST_REPLICAS, len(brokers))
         configs = {cluster.topics.leverage: {"cleanup.policy": "compact"}}

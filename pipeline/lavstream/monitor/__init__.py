@@ -1,5 +1,5 @@
-"""The operator's page, fed by the result messages: in a worker, or from the output topics.
+"""The operator's page, in a worker or standing alone on the result topics.
 
-`Overview` takes the messages on the event loop and only keeps them. What a browser is shown is
-worked out by `Views`, in a thread, when one asks.
+`Overview` takes the messages on the event loop, and only stores them. `Views` computes what a
+browser shows, in a thread, when one asks.
 """

@@ -1,4 +1,4 @@
-"""The life of `lavstream monitor`."""
+"""Runs `lavstream monitor`: a consumer of the topics, and the page's HTTP server."""
 
 import asyncio
 import logging
@@ -19,7 +19,16 @@ log = logging.getLogger(__name__)
 async def serve(
     cluster: Cluster, address: tuple[str, int], displays: Mapping[str, DisplayData]
 ) -> None:
-    """Serve the page until SIGTERM or SIGINT. Raises InputError or RunError."""
+    """Serve the page until SIGTERM or SIGINT.
+
+    Args:
+        cluster: The brokers, and the prefix of the topics.
+        address: The host and port to serve on.
+        displays: The display data of the grids whose files were given, by name.
+    Raises:
+        InputError: The HTTP token is malformed.
+        RunError: The address cannot be bound.
+    """
     decoder = RecordDecoder(cluster.topics, displays)
     consumer = TopicConsumer(cluster, decoder.on_record)
 

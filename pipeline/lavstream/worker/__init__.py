@@ -1,1 +1,1 @@
-"""The worker. A snapshot's way is in `agent`; `service` starts and stops the parts."""
+"""The worker. `processor` handles each snapshot; `service` starts and stops the parts."""

@@ -1,4 +1,4 @@
-"""Each grid's limits and coordinates, kept in step with its model."""
+"""Each grid's display data for the page, read again when its model is reloaded."""
 
 import logging
 from collections.abc import Iterable
@@ -12,14 +12,20 @@ log = logging.getLogger(__name__)
 
 
 class DisplayCache:
-    """Raises InputError if a coordinates file cannot be used at the start."""
+    """The `DisplayData` of each loaded model. `latest` has the newest, by the grid's name.
+
+    Args:
+        grids: The grids at the start.
+    Raises:
+        InputError: One of their coordinates files cannot be used.
+    """
 
     def __init__(self, grids: Iterable[LoadedGrid] = ()) -> None:
         self._of_model: WeakKeyDictionary[Estimator, DisplayData] = WeakKeyDictionary()
         self.latest = {grid.name: self._read(grid, grid.settings.coordinates) for grid in grids}
 
     def of(self, grid: LoadedGrid) -> DisplayData:
-        """For a thread, since the first call after a reload reads files."""
+        """A grid's display data. The first call after a reload reads a file: use a thread."""
         if (display := self._of_model.get(grid.estimator)) is None:
             try:
                 display = self._read(grid, grid.settings.coordinates)

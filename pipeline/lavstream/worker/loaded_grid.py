@@ -1,4 +1,4 @@
-"""A grid that a worker serves."""
+"""Loads a grid for a worker: its estimator, and a digest that identifies its model."""
 
 import hashlib
 from collections.abc import Iterator
@@ -19,20 +19,29 @@ NUMERICAL_PACKAGES = ("highspy", "numpy", "qdldl", "scipy")
 
 @dataclass(frozen=True)
 class LoadedGrid:
+    """A grid that a worker serves, as its files were when they were read."""
+
     name: str
     settings: GridSettings
     estimator: Estimator
     recipe: partial[Estimator]
     """Makes an equal estimator. Unlike the estimator, it can be sent to another process."""
     digest: str
-    """Of the network, the meters, the options and the code: equal digests give equal results."""
+    """A hash of the network, meters, options and code. Equal digests give equal results."""
 
 
 def load_grid(name: str, settings: GridSettings) -> LoadedGrid:
-    """Read a grid's files, and make ready for its first snapshot. Raises InputError."""
+    """Read a grid's files, and prepare its estimator for the first snapshot.
+
+    Args:
+        name: The grid's name in messages.
+        settings: Its files and options.
+    Raises:
+        InputError: A file or an option cannot be used.
+    """
     recipe = estimator_recipe(settings)
     network, meters = recipe.args
-    # Of what was read, not of the files, which may have changed again since.
+    # Hash what was read, and not the files, which may have changed again since.
     digest = hashlib.sha256(_code_digest())
     for part in (*_content(network), repr((tuple(meters), recipe.keywords)).encode()):
         digest.update(hashlib.sha256(part).digest())
@@ -51,7 +60,7 @@ def _content(value: object) -> Iterator[bytes]:
 
 @cache
 def _code_digest() -> bytes:
-    """The library's source, since an install from git keeps its version number."""
+    """A digest of the library's source, since an install from git keeps its version number."""
     digest = hashlib.sha256(repr([version(name) for name in NUMERICAL_PACKAGES]).encode())
     for path in sorted(Path(lavgrid.__file__).parent.rglob("*.py")):
         digest.update(path.read_bytes())

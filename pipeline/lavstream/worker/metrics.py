@@ -31,6 +31,12 @@ ANALYSIS_BUCKETS = (0.01, 0.03, 0.1, 0.3, 1, 3, 10, 30, 100, 300)
 
 
 class Metrics:
+    """A worker's metrics, in a registry of their own.
+
+    Args:
+        grids: The names of the grids served. Their series exist from the start.
+    """
+
     def __init__(self, grids: Collection[str]) -> None:
         disable_created_metrics()  # type: ignore[no-untyped-call]
         self.registry = registry = CollectorRegistry()
@@ -81,6 +87,7 @@ class Metrics:
                 metric.labels(grid)
 
     def estimated(self, result: Result, sent: float | None) -> None:
+        """Count a delivered result. `sent` is its snapshot's timestamp, in seconds since 1970."""
         grid, now = result.grid, time.time()
         self._snapshots.labels(grid, result.estimate.status).inc()
         self._solve.labels(grid).observe(result.estimate.solve_seconds)
@@ -93,17 +100,22 @@ class Metrics:
             gauge.labels(grid).set(len(getattr(result.flags, name)))
 
     def rejected(self, grid: str | None, kind: Refusal) -> None:
+        """Count a rejected snapshot. `grid` is None if that is not known."""
         self._snapshots.labels(grid or NO_GRID, kind).inc()
 
     def skipped(self) -> None:
+        """Count a snapshot of a grid that is not served."""
         self._snapshots.labels(NO_GRID, "skipped").inc()
 
     def analysed(self, grid: str, seconds: float) -> None:
+        """Count a leverage analysis that took `seconds`."""
         self._analyses.labels(grid).inc()
         self._analysis.labels(grid).observe(seconds)
 
     def analysis_failed(self, grid: str) -> None:
+        """Count a leverage analysis that raised, or whose process died."""
         self._failures.labels(grid).inc()
 
     def reloaded(self, grid: str, outcome: Reload) -> None:
+        """Count a reading of a grid's files on SIGHUP."""
         self._reloads.labels(grid, outcome).inc()

@@ -1,4 +1,4 @@
-"""The model in force for each grid, and its replacement when the files have changed."""
+"""Holds each grid's current model, and replaces it on SIGHUP if its files have changed."""
 
 import asyncio
 import logging
@@ -14,7 +14,13 @@ log = logging.getLogger(__name__)
 
 
 class ModelRegistry:
-    """A model has its own estimator, backlog and analysis process: the next shares none."""
+    """Each grid's `AnalysisScheduler`. A new model shares nothing with the one before.
+
+    Args:
+        grids: The grids as first loaded.
+        sink: Where leverage reports go.
+        metrics: Counts reloads and analyses.
+    """
 
     def __init__(self, grids: Iterable[LoadedGrid], sink: ResultSink, metrics: Metrics) -> None:
         self._sink, self._metrics = sink, metrics
@@ -24,11 +30,12 @@ class ModelRegistry:
         self._asked = {name: asyncio.Event() for name in self.schedulers}
 
     def reload(self) -> None:
+        """Ask for every grid's files to be read again. `run` does the reading."""
         for asked in self._asked.values():
             asked.set()
 
     async def run(self, name: str) -> None:
-        """Run the analyses of a grid's model in force, until cancelled."""
+        """Run the analyses of the grid with this name, and its reloads, until cancelled."""
         while True:
             scheduler = self.schedulers[name]
             running = asyncio.create_task(scheduler.run())

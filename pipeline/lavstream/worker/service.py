@@ -1,4 +1,4 @@
-"""A worker's life: start the parts, watch them, and drain on SIGTERM."""
+"""Runs a worker: starts its parts, watches them, and drains on SIGTERM."""
 
 import asyncio
 import gc
@@ -53,7 +53,7 @@ def serve(settings: Settings, new_source: NewSource, new_sink: NewSink) -> None:
     early_hangup = Event()
     signal.signal(signal.SIGHUP, lambda *_: early_hangup.set())
     grids = [load_grid(name, grid) for name, grid in settings.grids.items()]
-    gc.freeze()  # Or each full collection would walk all that is imported, and hold up a frame.
+    gc.freeze()  # Otherwise each full collection walks all imports, and delays a snapshot.
 
     async def main() -> None:
         await _Worker(settings, grids, new_source, new_sink).run(early_hangup)
@@ -123,13 +123,13 @@ class _Worker:
 
     async def _watch(self, tasks: list[asyncio.Task[None]]) -> BaseException | None:
         """Log each change of readiness, until a signal comes or a part fails."""
-        told = None
+        logged = None
         while not self._stopping.is_set():
             faults = [self._source.fault, *(task.exception() for task in tasks if task.done())]
             if fault := next(filter(None, faults), None):
                 return fault
-            if (state := self._not_ready_reason() or "ready") != told:
-                log.info("%s", told := state)
+            if (state := self._not_ready_reason() or "ready") != logged:
+                log.info("%s", logged := state)
             with suppress(TimeoutError):
                 await asyncio.wait_for(self._stopping.wait(), WATCH_SECONDS)
         return None
@@ -147,7 +147,7 @@ class _Worker:
 
 
 def _exit_within(seconds: float, code: int) -> None:
-    """Neither a solve in its thread nor a client whose broker is gone can be interrupted."""
+    """Exit by force after this time: a running solve or a stuck client cannot be interrupted."""
 
     def give_up() -> None:
         log.warning("stopped without closing everything; what is not committed will be repeated")

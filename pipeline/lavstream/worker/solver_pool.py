@@ -1,4 +1,4 @@
-"""The threads in which snapshots are estimated, so that the event loop stays free."""
+"""A thread pool with a time limit, in which snapshots are estimated off the event loop."""
 
 import asyncio
 import os
@@ -9,7 +9,7 @@ from typing import TypeVar
 T = TypeVar("T")
 
 MOST_BY_DEFAULT = 4
-"""Part of each snapshot's work holds Python's lock. Beyond this, more workers serve better."""
+"""Part of each snapshot's work holds the GIL. Beyond this, more workers help more than threads."""
 
 
 class TimeLimitExceeded(Exception):
@@ -17,6 +17,13 @@ class TimeLimitExceeded(Exception):
 
 
 class SolverPool:
+    """Runs jobs in threads, and stops waiting for one that takes too long.
+
+    Args:
+        count: The number of threads. 0 means one for each core, up to MOST_BY_DEFAULT.
+        time_limit: Seconds that a job may run.
+    """
+
     def __init__(self, count: int, time_limit: float) -> None:
         """With a count of 0, one for each core."""
         self.count = count or min(_cores(), MOST_BY_DEFAULT)
@@ -30,7 +37,12 @@ class SolverPool:
         return "every solve is past its time limit" if len(self._overdue) == self.count else None
 
     async def run(self, job: Callable[[], T]) -> T:
-        """Raises OutOfTime. A thread cannot be stopped, so it stays taken until its job ends."""
+        """Run a job once a thread is free, and return its result.
+
+        Raises:
+            TimeLimitExceeded: It is still running. A thread cannot be stopped, so it stays in use
+                until the job ends.
+        """
         await self._free.acquire()  # Waiting for a thread does not count against the limit.
         running = asyncio.get_running_loop().run_in_executor(self._pool, job)
         running.add_done_callback(self._ended)

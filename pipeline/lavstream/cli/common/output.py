@@ -1,4 +1,4 @@
-"""Words and plain columns for standard output, in which what a user wrote stays text."""
+"""Writes lines, aligned columns and JSON to standard output, with control characters escaped."""
 
 import json
 import sys
@@ -30,7 +30,15 @@ def describe(meter: Meter) -> str:
 
 
 def columns(rows: Iterable[Sequence[str]], sides: str, indent: str = "") -> Iterator[str]:
-    """One line a row. `sides` has < or > for each column."""
+    """Align cells in columns. No row is wrapped or cut, so that grep and sort work on them.
+
+    Args:
+        rows: The cells of each row, the header included.
+        sides: For each column, < to align it left or > to align it right.
+        indent: What each line starts with.
+    Yields:
+        One line for each row.
+    """
     cells = [[printable(cell) for cell in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     for row in cells:
@@ -39,9 +47,11 @@ def columns(rows: Iterable[Sequence[str]], sides: str, indent: str = "") -> Iter
 
 
 def show_lines(lines: Iterable[str]) -> None:
+    """Write lines to standard output, escaping what its encoding cannot hold."""
     text = "".join(f"{printable(line)}\n" for line in lines)
     sys.stdout.buffer.write(text.encode(sys.stdout.encoding, "backslashreplace"))
 
 
 def show_json(facts: object) -> None:
+    """Write one line of JSON to standard output. Raises ValueError for NaN or infinity."""
     print(json.dumps(facts, allow_nan=False))

@@ -1,4 +1,4 @@
-"""A progress bar on standard error, for whoever is watching."""
+"""A progress bar on standard error, drawn only on a terminal."""
 
 import sys
 from collections.abc import Callable, Iterator
@@ -7,7 +7,14 @@ from contextlib import contextmanager
 
 @contextmanager
 def progress_bar(label: str, wanted: bool = True) -> Iterator[Callable[[int, int | None], None]]:
-    """Gives a function of (done, total). It draws only on a terminal, and leaves no trace."""
+    """Show a progress bar while the context is open, and erase it afterwards.
+
+    Args:
+        label: The text before the bar.
+        wanted: If False, nothing is drawn.
+    Yields:
+        A function of the steps done and their total, which is None if it is not known.
+    """
     if not (wanted and sys.stderr.isatty()):
         yield lambda done, total: None
         return

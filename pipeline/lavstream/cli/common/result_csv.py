@@ -1,4 +1,4 @@
-"""Estimates as CSV: one row a snapshot."""
+"""Formats the results of `lavstream estimate` as CSV, one row for each snapshot."""
 
 import csv
 import io
@@ -15,13 +15,15 @@ _LISTS = ("bad", "dropped", "exposed", "missing", "unknown", "suspect_branches")
 
 
 class ResultCsv:
+    """Formats rows, with a magnitude and an angle column for each of the ids in `buses`."""
+
     def __init__(self, buses: Sequence[str]) -> None:
         states = (f"{bus}.{part}" for bus in buses for part in ("vm_pu", "va_deg"))
         self._columns = (*_FACTS, *_LISTS, *states)
         self._started = False
 
     def row(self, answer: Estimated | RejectedMessage) -> bytes:
-        """The first comes under the header."""
+        """One snapshot's row, as UTF-8. The first call puts the header before it."""
         cells = map(_cells(answer).get, self._columns)
         rows = [cells] if self._started else [self._columns, cells]
         self._started, text = True, io.StringIO()

@@ -1,4 +1,4 @@
-"""The options of the commands that read a file of snapshots, and the reading that they share."""
+"""The options and the reader that the commands share for a file of snapshots."""
 
 import io
 from collections.abc import Iterable, Iterator
@@ -43,6 +43,8 @@ MaxAge = Annotated[float | None, MAX_AGE]
 
 @dataclass(frozen=True)
 class SnapshotFile:
+    """A file of snapshots, or - for standard input, with the options that say how to read it."""
+
     name: str
     grid: Grid
     time_zone: TimeZone
@@ -52,7 +54,15 @@ class SnapshotFile:
     max_age: MaxAge
 
     def lines(self, meters: Iterable["Meter"] = ()) -> Iterator["SnapshotLine"]:
-        """Each snapshot, good or bad. Raises InputError if the file cannot be read."""
+        """Read the file.
+
+        Args:
+            meters: The grid's meters, which help to interpret a table's columns.
+        Yields:
+            Each snapshot, or the error that takes its place, with its line.
+        Raises:
+            InputError: The file, the map or an option cannot be used.
+        """
         from lavgrid.formats.snapshots.historian import Hints
         from lavgrid.formats.snapshots.reader import scan_snapshot_file, scan_snapshot_stream
         from lavgrid.formats.tabular.text import faults_in
@@ -82,6 +92,7 @@ class SnapshotFile:
                 yield line
 
     def conclude(self, count: int, rejected: int) -> None:
+        """Raise RunError if the `count` of snapshots is 0, or if any were `rejected`."""
         if not count:
             raise RunError(f"{self.name}: there are no snapshots")
         if rejected:

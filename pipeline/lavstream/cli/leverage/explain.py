@@ -1,4 +1,4 @@
-"""`lavstream leverage --explain ID`: one meter's verdict, in an engineer's words."""
+"""`lavstream leverage --explain ID`: explains one meter's verdict in words."""
 
 from collections.abc import Iterator
 from dataclasses import asdict

@@ -1,4 +1,4 @@
-"""One meter, branch or bus: where it is, why it is flagged, and its trend."""
+"""The detail panel of one meter, branch or bus: where it is, why it is flagged, and its trend."""
 
 import time
 from collections.abc import Iterator, Sequence
@@ -55,7 +55,7 @@ class _SampleSeries:
 
 
 class Trends:
-    """Works out a sample's numbers once, and holds them for as long as the sample is kept."""
+    """Computes each sample's series once, and caches them for as long as the sample is kept."""
 
     def __init__(self) -> None:
         self._series: WeakKeyDictionary[Sample, _SampleSeries] = WeakKeyDictionary()

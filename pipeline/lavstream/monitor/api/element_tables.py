@@ -1,4 +1,4 @@
-"""The meters, branches and buses of one frame."""
+"""The page's tables of meters, branches and buses for one result."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -28,6 +28,8 @@ class _MeterValues:
 
 @dataclass(frozen=True, eq=False)
 class ElementTables:
+    """The three tables of one result. Each is built when it is first read."""
+
     derived: DerivedValues
     flags: FlagsMessage
     report: JoinedReport | None
@@ -38,7 +40,7 @@ class ElementTables:
 
     @cached_property
     def meter_ids(self) -> tuple[str, ...]:
-        """Without the files, those that the messages name."""
+        """The grid's meters or, without its files, those that the messages name."""
         if self.derived.display:
             return self.derived.display.meters.ids
         flags = self.flags
@@ -47,7 +49,7 @@ class ElementTables:
 
     @cached_property
     def readings(self) -> _MeterValues:
-        """The flags have the figures of bad meters even where nothing else has."""
+        """The residuals. Where a bad meter has none, its figures are taken from the flags."""
         count, index = len(self.meter_ids), index_of(self.meter_ids)
         if (known := self.derived.residuals) is None:
             shapes = (count, 2), (count, 2), (count,)

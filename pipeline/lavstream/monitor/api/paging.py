@@ -1,4 +1,4 @@
-"""A table that is sorted, filtered and paged here, so that a browser gets only what it shows."""
+"""Sorts, filters and pages a table on the server, so that a browser gets only what it shows."""
 
 import math
 import re
@@ -17,11 +17,14 @@ ANY_MARK = "flagged"
 
 
 def figure(value: float, decimals: int) -> str:
+    """A number with thousands separators, or a dash if it is not finite."""
     return f"{value:z,.{decimals}f}" if math.isfinite(value) else UNKNOWN
 
 
 @dataclass(frozen=True, eq=False)
 class Column:
+    """A table's column: its label, its sort keys, and a function from a row to its text."""
+
     label: str
     order: Floats
     """What it is sorted by. NaN comes last in either direction."""
@@ -40,12 +43,14 @@ class Column:
 
 @dataclass(frozen=True, eq=False)
 class PagedTable:
+    """The meters, branches or buses of one result, with their marks."""
+
     label: str
     """What a row is."""
     names: tuple[str, ...]
     columns: Sequence[Column]
     marks: Mapping[str, Mask]
-    """The rows that have each mark, the gravest mark first."""
+    """The rows that have each mark, the most severe mark first."""
 
     @cached_property
     def index(self) -> dict[str, int]:
@@ -55,7 +60,7 @@ class PagedTable:
         return [mark for mark, has in self.marks.items() if has[row]]
 
     def page(self, text: str, mark: str, sort: str, descending: bool, start: int) -> dict[str, Any]:
-        """Unless it is sorted by a column, the rows with the gravest marks come first."""
+        """Unless it is sorted by a column, the rows with the most severe marks come first."""
         count, marks = len(self.names), np.array([*self.marks.values()], bool)
         wanted = (
             marks.any(axis=0) if mark == ANY_MARK else self.marks.get(mark, np.full(count, True))

@@ -1,4 +1,4 @@
-"""The page's routes, and the limit on what browsers may cost."""
+"""The page's HTTP routes, and the limit on the CPU time that browsers may use."""
 
 import asyncio
 import time
@@ -19,7 +19,7 @@ DUTY = 0.1
 """The share of one core that all browsers together can take."""
 
 LONGEST_REST_SECONDS = 2.0
-"""Laying out a large grid happens once, and must not then blank the page for ten times as long."""
+"""The longest pause after a request. Laying out a large grid must not block the page for long."""
 
 MOST_WAITING = 32
 
@@ -42,7 +42,12 @@ _TYPES = {
 
 
 class Page:
-    """A browser asks for the state when it has drawn the last one, so nothing queues up for it."""
+    """Serves the page. A browser asks for the state once it has drawn the last, so none queue up.
+
+    Args:
+        overview: The state of all grids.
+        not_ready_reason: Gives the reason why the service is not ready, or None if it is.
+    """
 
     def __init__(self, overview: Overview, not_ready_reason: Callable[[], str | None]) -> None:
         self._overview, self._not_ready_reason, self._views = overview, not_ready_reason, Views()
@@ -50,6 +55,7 @@ class Page:
         self._turn, self._waiting, self._rested = asyncio.Lock(), 0, 0.0
 
     def routes(self) -> list[web.RouteDef]:
+        """The routes of the static files, /api/state and /api/diagram."""
         routes = [web.get("/api/state", self._state), web.get("/api/diagram", self._diagram)]
         for file in (files("lavstream.monitor") / "static").iterdir():
             if kind := _TYPES.get(PurePath(file.name).suffix):
@@ -81,7 +87,7 @@ class Page:
         return await self._answer(lambda: partial(self._views.diagram, display))
 
     async def _answer(self, prepare: Callable[[], Callable[[], bytes]]) -> web.Response:
-        """In its turn, `prepare` runs on the loop, and what it gives runs in the thread."""
+        """Answer requests in turn: `prepare` runs on the loop, and its result in the thread."""
         if self._waiting >= MOST_WAITING:
             raise web.HTTPServiceUnavailable(text="too many browsers\n", headers=HEADERS)
         self._waiting += 1

@@ -1,4 +1,4 @@
-"""What a browser is sent. This is the heavy part, and it runs in one thread of its own."""
+"""Builds the JSON that a browser is sent. This is the costly part, and it has its own thread."""
 
 import time
 from collections.abc import Iterator, Sequence
@@ -34,6 +34,8 @@ RATE_SAMPLES = 4
 
 
 class Query(Struct, frozen=True):
+    """What a browser asks for: a grid, a page of one table, and an element to show in detail."""
+
     grid: str = ""
     table: str = "meters"
     text: str = ""
@@ -53,6 +55,8 @@ class _Shown:
 
 
 class Views:
+    """Builds the answers to /api/state and /api/diagram, and caches what browsers can share."""
+
     def __init__(self) -> None:
         self._trends = Trends()
         self._shown: LRUCache[str, _Shown] = LRUCache(GRIDS_KEPT)
@@ -66,7 +70,15 @@ class Views:
         not_ready_reason: str | None,
         asked: float,
     ) -> bytes:
-        """`asked` is when the browser did, on the monotonic clock."""
+        """Build the answer to /api/state, as JSON.
+
+        Args:
+            query: What the browser asks for.
+            chosen: The grid to show, or None if there is none yet.
+            grids: All grids, for their headlines.
+            not_ready_reason: Why the service is not ready, or None if it is.
+            asked: When the browser asked, in seconds on the monotonic clock.
+        """
         now = datetime.now(UTC)
         headlines = {
             each.grid: headline(each, estimate_alarms(each, not_ready_reason, now))
@@ -93,6 +105,7 @@ class Views:
         return encode(state | (self._of_frame(query, summary, tables) if tables else {}))
 
     def diagram(self, display: DisplayData) -> bytes:
+        """Build the answer to /api/diagram, as JSON. The first call lays the network out."""
         if display not in self._diagrams:
             self._diagrams[display] = encode(_diagram(display))
         return self._diagrams[display]

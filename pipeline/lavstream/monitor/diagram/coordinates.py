@@ -1,4 +1,4 @@
-"""The coordinates file: where each bus is drawn."""
+"""Reads the coordinates file, which says where each bus is drawn."""
 
 import numpy as np
 
@@ -21,7 +21,16 @@ FARTHEST = 1e12
 
 
 def read_coordinates(path: FilePath, network: Network) -> Floats:
-    """Each bus's x and y; NaN for a bus that the file leaves out. Raises InputError."""
+    """Read a CSV file of bus,x,y.
+
+    Args:
+        path: The file.
+        network: The network whose buses it names.
+    Returns:
+        x and y, of shape (buses, 2). NaN for a bus that the file leaves out.
+    Raises:
+        InputError: With every fault in the file.
+    """
     with faults_in(path):
         table = _COLUMNS.read(read_text(path))
         cells = (record.get(axis, "") for record in table.records.values() for axis in _AXES)

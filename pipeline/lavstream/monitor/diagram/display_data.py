@@ -1,4 +1,4 @@
-"""What a grid's files tell the page."""
+"""The fixed data that the page needs of a grid: its meters, network, limits and coordinates."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,12 +14,21 @@ from lavstream.monitor.diagram.coordinates import read_coordinates
 
 @dataclass(frozen=True, eq=False)
 class DisplayData:
+    """A grid's meters, with their network, and the coordinates of shape (buses, 2), if any."""
+
     meters: Meters
     coordinates: Floats | None = None
 
     @classmethod
     def read(cls, meters: Meters, coordinates_file: str = "") -> "DisplayData":
-        """Raises InputError."""
+        """Read a grid's coordinates.
+
+        Args:
+            meters: The meters, with their network.
+            coordinates_file: A CSV file of bus,x,y. If empty, the layout is automatic.
+        Raises:
+            InputError: The file cannot be used.
+        """
         network = meters.network
         coordinates = read_coordinates(coordinates_file, network) if coordinates_file else None
         return cls(meters, coordinates)
@@ -40,9 +49,11 @@ class DisplayData:
 
     @cached_property
     def units(self) -> tuple[str, ...]:
+        """Each meter's unit."""
         return tuple(meter.unit or UNITS[meter.kind][0] for meter in self.meters)
 
     def branch_name(self, spelling: str) -> str:
+        """A branch's canonical name, or `spelling` itself if it names no branch."""
         try:
             return self.network.branch_names[self.network.find_branch(spelling)]
         except InputError:

@@ -1,4 +1,4 @@
-"""Where buses are drawn. All branches count, open or not, so switching moves nothing.
+"""Automatic layout of the one-line diagram. Open branches count too, so switching moves nothing.
 
 Distances on the page are fitted to distances in the network by stress majorisation (Gansner,
 Koren and North, 2004). In a large network a bus looks only at its neighbourhood and at a few
@@ -29,7 +29,15 @@ GOLDEN_ANGLE = np.pi * (3 - np.sqrt(5))
 
 
 def lay_out(network: Network, given: Floats | None = None) -> Floats:
-    """Each bus's x and y, in units of the usual room between buses. `given` places are kept."""
+    """Place the buses on the diagram.
+
+    Args:
+        network: The buses and branches.
+        given: The user's coordinates, of shape (buses, 2), NaN where there are none. They are kept,
+            apart from a shift and a scale.
+    Returns:
+        x and y, of shape (buses, 2), in units of the usual distance between neighbouring buses.
+    """
     if len(network.buses) == 1:
         return np.zeros((1, 2))
     graph = _graph(network)
@@ -88,7 +96,7 @@ def _stress(graph: Matrix) -> Complexes:
     _, sizes, axes = np.linalg.svd(centred, full_matrices=False)
     start = np.sqrt(sizes[0]) * axes[0] + 1j * np.sqrt(sizes[1]) * axes[1]
     start *= distances.std() / start.std()
-    # Twins would otherwise never part.
+    # Without this offset, buses with the same neighbours would never separate.
     z: Complexes = start + 0.1 * np.exp(1j * GOLDEN_ANGLE * np.arange(count))
 
     region = np.bincount(distances.argmin(axis=0), minlength=len(pivots))

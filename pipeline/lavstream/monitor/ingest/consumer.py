@@ -1,4 +1,4 @@
-"""Reads all the topics for `lavstream monitor`. It joins no group, and makes no topic."""
+"""Consumes all five topics for `lavstream monitor`. It joins no group, and creates no topic."""
 
 import asyncio
 import logging
@@ -23,13 +23,20 @@ LOOK_BACK = 8
 """Messages from before the start, in each partition: a grid that has stalled is still shown."""
 
 OUTAGES = (KafkaError, TimeoutError, ValueError)
-"""The last is from SCRAM."""
+"""Errors that mean the broker is unavailable. ValueError comes from SCRAM."""
 
 OnRecord = Callable[[Any, float], None]
-"""Takes a record, and the seconds for which it had lain on the broker when the reader came."""
+"""Takes a record, and its age in seconds if it was written before the consumer started."""
 
 
 class TopicConsumer:
+    """Reads the topics from just before their ends, and leverage reports from the start.
+
+    Args:
+        cluster: The brokers, and the prefix of the topics.
+        on_record: Called with each record.
+    """
+
     def __init__(self, cluster: Cluster, on_record: OnRecord) -> None:
         self._cluster, self._on_record = cluster, on_record
         self._no_broker = f"waiting for the broker at {cluster.broker}"
@@ -38,7 +45,7 @@ class TopicConsumer:
         """Where each partition ended when it was first seen."""
 
     async def run(self) -> None:
-        """Until cancelled, whatever becomes of the broker. Once started, a consumer reconnects."""
+        """Read until cancelled, and wait for the broker whenever it is absent."""
         consumer = await self._connect()
         try:
             while True:
@@ -72,7 +79,7 @@ class TopicConsumer:
         await asyncio.sleep(RETRY_SECONDS)
 
     async def _assign(self, consumer: Any) -> None:
-        """Take up the partitions that are new. The snapshots are welcome, but not needed."""
+        """Start reading any new partitions. The snapshots topic is optional."""
         topics = self._cluster.topics
         # Asking for a topic by name would make it, with the cluster's defaults.
         layout = await consumer._client.fetch_all_metadata()

@@ -1,4 +1,4 @@
-"""From the records of the topics to the overview. Anyone may have written them."""
+"""Decodes and checks the topics' records, which anyone may have written, for the overview."""
 
 import logging
 import math
@@ -87,6 +87,13 @@ class _PendingOffsets:
 
 
 class RecordDecoder:
+    """Feeds an `Overview` from Kafka records, and counts each grid's lag.
+
+    Args:
+        topics: The topics' names.
+        displays: The display data of the grids whose files were given, by name.
+    """
+
     def __init__(self, topics: Topics, displays: Mapping[str, DisplayData]) -> None:
         self.overview = Overview(displays, displays.get, self._lag)
         self._topics = topics
@@ -105,6 +112,12 @@ class RecordDecoder:
         self._broken = Counter("lavstream_monitor_broken", text, registry=self.registry)
 
     def on_record(self, record: Any, ago: float) -> None:
+        """Take one record. One that cannot be decoded is logged, counted and skipped.
+
+        Args:
+            record: An aiokafka record of any of our topics.
+            ago: Its age in seconds if it was written before the monitor started, and else 0.
+        """
         if record.value is None:  # How a compacted topic is told to forget a key.
             return
         stamp = record.timestamp / 1e3 if (record.timestamp or 0) > 0 else None

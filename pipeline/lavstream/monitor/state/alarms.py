@@ -1,4 +1,4 @@
-"""Whether the estimate can be trusted, and if not, where and why."""
+"""The page's alarms: whether the estimate can be trusted, and which limits it violates."""
 
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
@@ -24,6 +24,8 @@ FULL_LOAD_PERCENT = 100.0
 
 @dataclass(frozen=True)
 class Alarm:
+    """One entry of the page's alarm list. `table` says what kind of element `names` are."""
+
     level: Level
     title: str
     text: str = ""
@@ -40,7 +42,13 @@ def _about(level: Level, title: str, text: str, table: str, names: Collection[st
 def estimate_alarms(
     summary: GridSummary, not_ready_reason: str | None, now: datetime
 ) -> list[Alarm]:
-    """What speaks against the estimate, the worst first."""
+    """List the reasons to distrust a grid's estimate, the most severe first.
+
+    Args:
+        summary: The grid's state.
+        not_ready_reason: Why the service is not ready, or None if it is.
+        now: The present, to compare with the data's time.
+    """
     found = [
         *_of_stream(summary, not_ready_reason, now),
         *(_of_frame(summary.frame) if summary.frame else ()),
@@ -49,6 +57,7 @@ def estimate_alarms(
 
 
 def headline(summary: GridSummary, found: list[Alarm]) -> Alarm:
+    """The most severe of the alarms `found`, or else a statement that the estimate is good."""
     if summary.frame is None or (found and found[0].level != "normal"):
         return found[0]
     flags = summary.frame.flags
@@ -59,7 +68,7 @@ def headline(summary: GridSummary, found: list[Alarm]) -> Alarm:
 
 
 def limit_alarms(derived: DerivedValues) -> Iterator[Alarm]:
-    """What the estimate says against the grid."""
+    """Yield alarms for voltages outside their limits, and for overloaded branches."""
     low, high = derived.vm_limits
     excess = np.maximum(low - derived.vm_pu, derived.vm_pu - high)
     for word, beyond in zip(("low", "high"), derived.out_of_limits, strict=True):
@@ -129,7 +138,7 @@ def _of_frame(frame: ResultFrame) -> Iterator[Alarm]:
 
 
 def _what_bad_data_mean(flags: FlagsMessage) -> str:
-    """The guard's promise is for one error, on a meter that is not exposed, under a real plan."""
+    """The guard covers one error, on a meter that is not exposed, once the analysis is done."""
     worst = f"{max(bad.sigmas for bad in flags.bad):,.0f} sigmas off"
     if {bad.id for bad in flags.bad} & {*flags.exposed}:
         return f"Up to {worst}, with an exposed meter involved: the estimate may be biased nearby."

@@ -1,4 +1,4 @@
-"""The numbers that follow from one frame: voltages, flows, and each meter's residual."""
+"""The arrays that the page shows for one estimate: voltages, limits, flows and residuals."""
 
 from functools import cached_property
 
@@ -27,7 +27,12 @@ def _fits(display: DisplayData, estimate: EstimateMessage) -> bool:
 
 
 class DerivedValues:
-    """Each part is worked out when it is first asked for, and is None if it cannot be."""
+    """One estimate's arrays. Each is computed when first read, and is None if it cannot be.
+
+    Args:
+        sample: The estimate, and its snapshot if that was seen.
+        display: The grid's display data, if its files were given.
+    """
 
     def __init__(self, sample: Sample, display: DisplayData | None) -> None:
         self.sample = sample

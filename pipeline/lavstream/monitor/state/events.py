@@ -22,7 +22,7 @@ LASTING_SECONDS = 1.0
 """A meter that is bad for so many frames in a row, or for so long, gets an event of its own."""
 
 MOST_BAD_EVENTS = 12
-"""Further bad meters share one event, so that a flood cannot wash out the rest of the list."""
+"""Further bad meters share one event, so that a flood cannot push all others off the list."""
 
 Subject = tuple[str, str]
 """The table and the name of a meter, a branch or a bus."""
@@ -30,6 +30,8 @@ Subject = tuple[str, str]
 
 @dataclass
 class Event:
+    """One entry of the event list."""
+
     number: int
     time: datetime
     level: Level
@@ -40,7 +42,7 @@ class Event:
     """None while a lasting event goes on."""
     times: int = 1
     seen: float = 0.0
-    """When it was last so, on the monotonic clock."""
+    """When its condition last held, on the monotonic clock."""
 
 
 @dataclass
@@ -51,10 +53,12 @@ class _Streak:
 
 
 Condition = tuple[str, Level, str, Subject | None]
-"""What is so in one frame: a key that stays while it lasts, and what to say of it."""
+"""A fault in one frame: a key that stays the same while it lasts, its level, text and subject."""
 
 
 class EventList:
+    """Turns one grid's results, switching and rejections into events."""
+
     def __init__(self) -> None:
         self._events: deque[Event] = deque(maxlen=MOST_EVENTS)
         self._numbers = numbers()
@@ -66,7 +70,7 @@ class EventList:
         self._rejection: Event | None = None
 
     def events(self) -> list[Event]:
-        """Those that go on, the gravest first, and then the others; among equals, the newest."""
+        """Lasting events, the most severe first, and then the others, the newest first."""
         events = {event.number: event for event in (*self._events, *self._episodes.values())}
         return sorted(events.values(), key=_urgency, reverse=True)
 
@@ -87,7 +91,7 @@ class EventList:
     def switched(
         self, frame: ResultFrame, switching: Switching, name: Callable[[str], str]
     ) -> None:
-        """Tell what differs from the state before. `name` gives a branch its one spelling."""
+        """Add an event for a change of switching. `name` gives a branch's canonical name."""
         before, self._switching = self._switching, switching
         if before is None or before == switching:
             return

@@ -1,4 +1,4 @@
-"""What is kept of the results: the latest frame, a sample each second, and the reports."""
+"""What the page stores of the results: the latest frame, a sample each second, and the reports."""
 
 from collections import deque
 from dataclasses import dataclass
@@ -35,7 +35,7 @@ MOST_PARTS = 200
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """An estimate, and what a trend needs besides."""
+    """An estimate, with the snapshot and the times that a trend needs."""
 
     estimate: EstimateMessage
     snapshot: KeptSnapshot | None
@@ -48,12 +48,14 @@ class Sample:
 
 @dataclass(frozen=True, eq=False)
 class ResultFrame(Sample):
+    """An estimate joined with its flags."""
+
     flags: FlagsMessage
 
 
 @dataclass(frozen=True, eq=False)
 class TrendPoint:
-    """The stream at one moment."""
+    """One sample, with the stream's counters at its arrival."""
 
     sample: Sample
     results: int
@@ -63,6 +65,8 @@ class TrendPoint:
 
 
 class TrendBuffer:
+    """The latest samples, at most one a second, bounded in number and in bytes."""
+
     def __init__(self) -> None:
         self.points: deque[TrendPoint] = deque()
         self.stall_seconds = FIRST_STALL_SECONDS
@@ -95,6 +99,8 @@ def _size(sample: Sample) -> int:
 
 @dataclass(frozen=True, eq=False)
 class JoinedReport:
+    """A leverage report whose parts have all arrived: the open branches, and the verdicts."""
+
     open: tuple[str, ...]
     rows: tuple[Verdict, ...]
 

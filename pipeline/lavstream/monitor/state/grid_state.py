@@ -1,4 +1,4 @@
-"""One grid's state on the page. It lives on the event loop, and nothing here is heavy."""
+"""One grid's latest result, trend, reports and events. It is updated cheaply, on the event loop."""
 
 from collections.abc import Callable
 from copy import copy
@@ -26,7 +26,7 @@ RESTART_FRAMES = 3
 
 @dataclass(frozen=True, eq=False)
 class GridSummary:
-    """A board at one moment. Nothing in it changes, so it can be handed to a thread."""
+    """An immutable copy of a `GridState`, which can be handed to a thread."""
 
     grid: str
     display: DisplayData | None
@@ -45,6 +45,14 @@ class GridSummary:
 
 
 class GridState:
+    """What the page knows of one grid.
+
+    Args:
+        grid: Its name.
+        display: Gives its current display data, or None without its files.
+        lag: Gives the number of its snapshots that wait.
+    """
+
     def __init__(
         self, grid: str, display: Callable[[], DisplayData | None], lag: Callable[[], int]
     ) -> None:
@@ -58,6 +66,7 @@ class GridState:
         self._rejected: float | None = None
 
     def add_frame(self, frame: ResultFrame) -> None:
+        """Take a result. An out-of-date one is ignored, unless time has gone back for good."""
         before = self._frame
         self._results += before is None or frame.estimate.source != before.estimate.source
         if before is not None:
@@ -90,7 +99,7 @@ class GridState:
         self._event_list.rejected(datetime.now(UTC) - timedelta(seconds=ago), now, reason)
 
     def summary(self, now: float, *, whole: bool = True) -> GridSummary:
-        """Unless `whole`, without the trends and the events."""
+        """Copy the state at `now` (monotonic seconds). Unless `whole`, omit trend and events."""
         frame = self._frame
         return GridSummary(
             self.grid,

@@ -1,4 +1,4 @@
-"""All grids' boards, and the joining of a snapshot with its estimate and its flags."""
+"""The state of all grids, and the joining of each snapshot with its estimate and its flags."""
 
 import logging
 import time
@@ -44,7 +44,14 @@ class _WaitingSnapshot:
 
 
 class Overview:
-    """For the event loop. `site` gives a grid's files, and `lag` its snapshots that wait."""
+    """Takes snapshots and messages, and updates each grid's state. Use it on the event loop only.
+
+    Args:
+        grids: The names of the grids that are known from the start.
+        display: Gives a grid's display data, or None without its files.
+        lag: Gives the number of a grid's snapshots that wait.
+        clock: Gives the time in seconds.
+    """
 
     def __init__(
         self,
@@ -96,11 +103,17 @@ class Overview:
     def on_message(
         self, message: Message, published: float | None = None, ago: float = 0.0
     ) -> None:
-        """Take a result that was `published` at this time of day, and came `ago` seconds ago."""
+        """Take a published message. It never raises.
+
+        Args:
+            message: An estimate, flags, a part of a leverage report, or a rejection.
+            published: When it was published, in seconds since 1970. By default, now.
+            ago: How many seconds ago it counts as having arrived.
+        """
         try:
             self._on_message(message, published or time.time(), ago)
         except Exception:
-            # A fault of the page must not cost a worker its snapshot, or a monitor its life.
+            # A bug in the page must not reject a worker's snapshot, or stop a monitor.
             log.exception("the page could not take a result")
 
     def _on_message(self, message: Message, published: float, ago: float) -> None:
@@ -118,7 +131,7 @@ class Overview:
                 grid_state.add_frame(frame)
 
     def _states_of(self, grid: str) -> list[GridState]:
-        """The grid's board, if there is room for it."""
+        """The grid's state, in a list that is empty if there is no room for another grid."""
         room = len(self.states) < self._most_grids and len(grid) <= LONGEST_NAME
         if grid not in self.states and room:
             self.states[grid] = self._new_state(grid)

@@ -1,4 +1,4 @@
-"""Counts and lists, as an operator reads them."""
+"""Formats counts, lists of names and durations for the operator."""
 
 from collections.abc import Collection
 from itertools import islice
@@ -12,6 +12,7 @@ NAME_CHARACTERS = 60
 
 
 def count(number: int, one: str, many: str | None = None) -> str:
+    """A number with its noun, as in "1 bus" or "2 buses". By default the plural adds an s."""
     return f"{number:,} {one if number == 1 else many or one + 's'}"
 
 
@@ -27,10 +28,12 @@ def named(names: Collection[str], one: str, many: str) -> str:
 
 
 def sentence(clause: str) -> str:
+    """The clause with a capital letter and a full stop."""
     return f"{clause[:1].upper()}{clause[1:]}."
 
 
 def duration(seconds: float) -> str:
+    """A time in seconds, minutes, hours or days: the largest unit that it has two of."""
     for unit, size in (("days", 86_400), ("h", 3_600), ("min", 60)):
         if seconds >= 2 * size:
             return f"{seconds / size:,.0f} {unit}"

@@ -1,6 +1,6 @@
-"""Decides which configurations are worth an analysis, when every snapshot may bring a new one.
+"""Decides which configurations get a leverage analysis, when every snapshot may bring a new one.
 
-A steady configuration always is. A passing one is, as long as such ones are rare.
+A steady configuration always does. A transient one does, as long as transient ones are rare.
 """
 
 import time
@@ -19,23 +19,23 @@ STEADY_SNAPSHOTS = 5
 SWITCHINGS_WATCHED = 64
 
 BURST = 32
-"""Passing configurations that a quiet stream may bring at once."""
+"""Transient configurations that a quiet stream may bring at once."""
 
 QUIET_SECONDS = 10.0
-"""Each such time without a passing configuration earns the analysis of one more."""
+"""Each such time without a transient configuration earns the analysis of one more."""
 
 REFUSALS_REMEMBERED = 4
 
 
 def switching_key(switching: Switching) -> str:
-    """Equal however the lists are ordered. Two spellings of a branch only cost a second look."""
+    """A key that ignores the order of the lists. A branch spelled two ways gives two keys."""
     tables = switching.open_ends, switching.taps, switching.shunts
     lists = switching.open, switching.closed, *(table.items() for table in tables)
     return repr([sorted(each) for each in lists])
 
 
 class TokenBucket:
-    """A token bucket that refused requests drain too, so that lasting churn gets nothing."""
+    """A rate limit that refused requests also drain, so that lasting churn is granted nothing."""
 
     def __init__(self, clock: Callable[[], float]) -> None:
         self._clock, self._then = clock, clock()
@@ -43,13 +43,14 @@ class TokenBucket:
         self._refused: deque[str] = deque(maxlen=REFUSALS_REMEMBERED)
 
     def grants(self, topology: str) -> bool:
+        """Whether the configuration with this fingerprint may be analysed now."""
         now = self._clock()
         self._tokens = min(BURST, self._tokens + (now - self._then) / QUIET_SECONDS)
         self._then = now
         if self._tokens >= 1:
             self._tokens -= 1
             return True
-        # One meter that flickers is no churn, and must not stand in its own way.
+        # A repeated refusal drains nothing, or one flickering meter would never be analysed.
         if topology not in self._refused:
             self._refused.append(topology)
             self._tokens = 0.0
@@ -58,7 +59,7 @@ class TokenBucket:
 
 @dataclass
 class _SteadyDetector:
-    """The latest snapshots of one switching state."""
+    """Finds the steady configuration in the latest snapshots of one switching state."""
 
     missing: deque[tuple[str, ...]] = field(default_factory=lambda: deque(maxlen=STEADY_SNAPSHOTS))
     steady: Configuration | None = None
@@ -77,7 +78,12 @@ class _SteadyDetector:
 
 
 class AdmissionPolicy:
-    """Sees every result of a grid, and fills its backlog."""
+    """Sees every result of a grid, and queues the configurations that are worth an analysis.
+
+    Args:
+        backlog: The queue to fill.
+        clock: Gives the time in seconds.
+    """
 
     def __init__(self, backlog: Backlog, clock: Callable[[], float] = time.monotonic) -> None:
         self._backlog, self._transient_tokens = backlog, TokenBucket(clock)
@@ -90,7 +96,13 @@ class AdmissionPolicy:
         """The steady configuration in force."""
 
     def on_result(self, result: Result, source: Origin, wanted: bool) -> None:
-        """`wanted` says that its configuration lacks a plan or a report, and nobody is at it."""
+        """Queue what a result calls for, and update `steady`.
+
+        Args:
+            result: The latest result.
+            source: Where its snapshot was read.
+            wanted: Whether its configuration lacks a plan or a report, and is not being analysed.
+        """
         configuration, topology = result.configuration, result.flags.topology
         if (last := self._last) and last.flags.topology != topology:
             self._before = last.flags if last.flags.analysis == "current" else last.configuration

@@ -1,4 +1,4 @@
-"""Configurations that wait for their analysis."""
+"""A bounded priority queue of the configurations that wait for a leverage analysis."""
 
 from collections.abc import Hashable
 from dataclasses import dataclass
@@ -12,6 +12,8 @@ CAPACITY = 64
 
 @dataclass
 class AnalysisRequest:
+    """A configuration to analyse, with its fingerprint as `topology`."""
+
     topology: str
     """Empty for a steady configuration that no snapshot had exactly."""
     configuration: Configuration
@@ -24,7 +26,11 @@ class AnalysisRequest:
 
 
 class Backlog:
-    """Bounded and without repeats. The steady go first, then the most used, then the latest."""
+    """A queue without repeats: steady configurations first, then the most used, then the latest.
+
+    Args:
+        capacity: The most requests to hold. Beyond it, the least urgent is dropped.
+    """
 
     def __init__(self, capacity: int = CAPACITY) -> None:
         self._capacity = capacity
@@ -39,13 +45,14 @@ class Backlog:
         return topology in self._waiting
 
     def add(self, request: AnalysisRequest) -> None:
+        """Queue a request, or add its uses to the one that waits for the same configuration."""
         if earlier := self._waiting.get(request.topology):
             earlier.uses += request.uses
             earlier.steady |= request.steady
         self.put(request.topology, earlier or request)
 
     def put(self, key: Hashable, request: AnalysisRequest) -> None:
-        """Take the place of whatever waits under this key."""
+        """Queue a request in place of any that waits under this key."""
         self._waiting.pop(key, None)
         if len(self) == self._capacity:
             # The newcomer always gets in, since it may be the configuration that stays.
@@ -53,6 +60,7 @@ class Backlog:
         self._waiting[key] = request
 
     def take(self) -> AnalysisRequest:
+        """Remove and return the most urgent request."""
         return self._waiting.pop(max(reversed(self._waiting), key=self._urgency))
 
     def _urgency(self, key: Hashable) -> tuple[bool, int]:

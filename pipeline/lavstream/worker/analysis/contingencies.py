@@ -1,4 +1,4 @@
-"""Single-branch outages of the steady configuration, analysed before they happen."""
+"""The queue of single-branch outages of the steady configuration, to analyse ahead of time."""
 
 import logging
 from collections import deque
@@ -15,7 +15,7 @@ log = logging.getLogger(__name__)
 CACHE_BYTES = 256 << 20
 
 ROUNDS_KEPT = 8
-"""A chattering breaker goes back and forth between rounds, and starts neither of them again."""
+"""Rounds are resumed, so that a chattering breaker does not restart them each time."""
 
 
 @dataclass
@@ -26,6 +26,13 @@ class _Round:
 
 
 class OutageQueue:
+    """The outages that are still to be analysed, and in `reports` those that have been.
+
+    Args:
+        network: The grid's network.
+        limit: The most bytes of reports to keep.
+    """
+
     def __init__(self, network: Network, limit: int = CACHE_BYTES) -> None:
         self._network, self._limit = network, limit
         self.reports = ReportCache(limit)
@@ -43,10 +50,11 @@ class OutageQueue:
         )
 
     def take(self) -> Configuration:
+        """Remove the next outage from the queue, and return its configuration."""
         return with_outage(self._network, self._round.base, self._round.branches.popleft())
 
     def spend(self, size: int) -> None:
-        """End the round before its reports start to push each other off the shelf."""
+        """Count a report of `size` bytes. End the round if the next would evict one of its own."""
         self._round.size += size
         if self._round.size + size > self._limit and len(self):
             log.warning("no room to analyse %d more outages ahead of time", len(self))

@@ -1,4 +1,4 @@
-"""Reports kept in a folder, so that they outlast the worker. Any fault only costs an analysis."""
+"""A cache of leverage reports in a folder, to outlast a restart. A fault only costs an analysis."""
 
 import hashlib
 import logging
@@ -23,14 +23,17 @@ OUR_FILES = re.compile(r"plan-[0-9a-f]{64}\.(json|\w+\.tmp)")
 
 class _File(msgspec.Struct):
     sha256: str
-    """Of the file's name and the report, so that a file under another's name fails too."""
+    """A hash of the file's name and the report, so that a renamed file is refused too."""
     report: msgspec.Raw
 
 
 class DiskCache:
-    """`model` is a digest of all that a plan depends on besides its configuration.
+    """Leverage reports as files. Grids and workers may share a folder: writes are atomic.
 
-    Grids and workers may share a folder: a file appears whole or not at all.
+    Args:
+        folder: Where the files are. It is created when needed.
+        model: A digest of all that a plan depends on besides its configuration.
+        limit: The most bytes for the folder. Beyond it, the least recently used files are removed.
     """
 
     def __init__(self, folder: Path, model: str, limit: int = FOLDER_BYTES) -> None:
@@ -38,6 +41,7 @@ class DiskCache:
         self._logged: set[tuple[str, int | None]] = set()
 
     def get(self, topology: str) -> LeverageReport | None:
+        """The report with this fingerprint, or None. A damaged file is logged and removed."""
         path = self._path(topology)
         try:
             if not path.is_file():
@@ -61,6 +65,7 @@ class DiskCache:
         return report
 
     def put(self, report: LeverageReport) -> None:
+        """Write a report. A failure is logged, and not raised."""
         path, body = self._path(report.topology), encode(report)
         content = encode(_File(_checksum(path, body), msgspec.Raw(body)))
         try:

@@ -1,7 +1,11 @@
-"""The process in which a grid is analysed, and the worker's handle on it.
+"""The child process that runs a grid's leverage analyses, and the worker's handle on it.
 
-It lives long, because its estimator reuses work between configurations. The two sides exchange
-pickles over private pipes: the recipe for an estimator, then a report for each configuration.
+The process is long-lived, because its estimator reuses work between configurations. The two sides
+exchange pickles over private pipes: the recipe for an estimator, then a report for each
+configuration.
+
+`ProcessPoolExecutor` would not do: before Python 3.14 it cannot kill a running task, as a reload or
+a stop must, and its children outlive a parent that is killed.
 """
 
 import asyncio
@@ -28,7 +32,11 @@ class AnalysisFailed(Exception):
 
 
 class AnalysisProcess:
-    """The process runs within `async with`, and is started again if it is found dead."""
+    """A child process that runs within `async with`, and is restarted if it is found dead.
+
+    Args:
+        recipe: Builds the estimator in the child. It must be picklable.
+    """
 
     _process: Process
 
@@ -43,6 +51,11 @@ class AnalysisProcess:
         await self._end()
 
     async def analyse(self, configuration: Configuration) -> LeverageReport:
+        """Analyse a configuration in the child, one call at a time.
+
+        Raises:
+            AnalysisFailed: The analysis raised, or the process died.
+        """
         if self._process.returncode is not None:
             await self._start()
         assert self._process.stdout

@@ -1,4 +1,4 @@
-"""One model's analyses: a configuration that `triage` lets in is analysed and reported, once."""
+"""Schedules one model's leverage analyses, and publishes each configuration's report once."""
 
 import asyncio
 import logging
@@ -22,16 +22,24 @@ from lavstream.worker.ports import ResultSink, Undeliverable
 log = logging.getLogger(__name__)
 
 ATTEMPTS = 3
-"""A process may be killed by chance, but one configuration must not kill it for ever."""
+"""A process may die by chance, but a configuration that always kills it must be given up."""
 
 REMEMBERED_FAILURES = 256
 REMEMBERED_REPORTS = 4096
 
 STEADY_BYTES = 32 << 20
-"""For the reports of steady configurations, which no number of passing ones can push out."""
+"""For the reports of steady configurations, which no number of transient ones can evict."""
 
 
 class AnalysisScheduler:
+    """Estimates with the plans that exist, and has the missing ones made in the background.
+
+    Args:
+        grid: The model.
+        sink: Where leverage reports go, and the rejections that say why there is none.
+        metrics: Counts the analyses and their failures.
+    """
+
     def __init__(self, grid: LoadedGrid, sink: ResultSink, metrics: Metrics) -> None:
         self.grid, self._sink, self._metrics = grid, sink, metrics
         folder, ahead = grid.settings.cache_dir, grid.settings.contingencies
@@ -50,13 +58,19 @@ class AnalysisScheduler:
         self.idle.set()
 
     def due(self) -> int:
+        """The number of analyses that wait or are under way."""
         return len(self._backlog) + (self._analysing is not None)
 
     def outages_due(self) -> int:
+        """The number of outages that are still to be analysed ahead of time."""
         return len(self._outages or ()) + self._analysing_outage
 
     def estimate(self, snapshot: Snapshot) -> Result:
-        """With the plan if one is kept anywhere, and else with an interim one. For a thread."""
+        """Estimate with the cached leverage plan, or else an interim one. Blocks: use a thread.
+
+        Raises:
+            InputError: The snapshot does not fit the network or the meters.
+        """
         estimator = self.grid.estimator
         result = estimator.estimate(snapshot, wait=False)
         if result.flags.analysis == "pending" and (report := self._recall(result.flags.topology)):
@@ -65,7 +79,7 @@ class AnalysisScheduler:
         return result
 
     def on_result(self, result: Result, source: Origin) -> None:
-        """Note a snapshot's configuration, and queue what is due for it."""
+        """Queue the analyses that a result calls for. `source` is where its snapshot was read."""
         topology, was_steady = result.flags.topology, self._admission.steady
         lacking = result.flags.analysis == "pending" or not self._reported.get(topology)
         wanted = lacking and topology != self._analysing and topology not in self._given_up
@@ -79,7 +93,7 @@ class AnalysisScheduler:
             self._wanted.set()
 
     async def run(self) -> None:
-        """Work off the backlog, and the outages whenever it is empty, until cancelled."""
+        """Analyse the backlog, and outages whenever it is empty, until cancelled."""
         async with AnalysisProcess(self.grid.recipe) as process:
             while True:
                 if self._backlog:

@@ -1,1 +1,1 @@
-"""Where a worker's records come from and its results go: Faust and Kafka."""
+"""A worker's source and sink for Kafka, built on Faust and aiokafka."""

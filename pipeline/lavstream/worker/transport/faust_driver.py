@@ -18,7 +18,7 @@ from mode.utils.futures import notify
 log = logging.getLogger(__name__)
 
 faust_log = logging.getLogger("faust")
-"""Or else our subclasses would log its chatter as ours."""
+"""Without it, our subclasses would log Faust's messages under our name."""
 
 
 RETRY_SECONDS = 1.0

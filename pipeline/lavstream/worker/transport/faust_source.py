@@ -1,6 +1,6 @@
-"""The Faust application that feeds records to the agent, and commits what the agent has finished.
+"""The Faust application that passes Kafka records to a handler, and commits their offsets.
 
-An offset is committed on one ground alone: `publish` has returned for it and for all before it.
+An offset is committed only when `publish` has returned for it and for all before it.
 """
 
 import asyncio
@@ -29,12 +29,18 @@ BUFFERED_RECORDS = 32
 
 
 class FaustSource(faust.App):
-    """Has up to `room` records in flight, and publishes those of a partition in its order."""
+    """A `RecordSource` on the snapshots topic. It publishes each partition's records in order.
+
+    Args:
+        settings: The cluster, the consumer group and its session timeout.
+        handler: Works on each record, and publishes the outcome.
+        room: The most records to have in flight.
+    """
 
     logger = faust_log
 
     class BootStrategy(FaustBootStrategy):
-        enable_kafka_producer = False  # Faust's only logs a refusal; see KafkaSink.
+        enable_kafka_producer = False  # Faust's producer only logs a refusal; see KafkaSink.
 
     def __init__(self, settings: Settings, handler: Handler[Any], room: int) -> None:
         cluster = settings.cluster
@@ -88,7 +94,7 @@ class FaustSource(faust.App):
         task.add_done_callback(self._on_task_done)
 
     async def _log_deleted_records(self, message: Message) -> None:
-        """aiokafka passes over what retention has deleted, and says nothing."""
+        """Log records that retention has deleted, which aiokafka skips in silence."""
         expected = self.expected.get(message.tp, message.offset)
         self.expected[message.tp] = message.offset + 1
         if message.offset > expected + 1:  # The end of a transaction takes one offset.
@@ -119,7 +125,7 @@ class FaustSource(faust.App):
             await asyncio.wait(self._in_flight)
 
     async def drain(self, deadline: float) -> None:
-        """Give the records in flight until this time of the loop; then commit and leave."""
+        """Finish the records in flight by `deadline` (loop time), commit, and leave the group."""
         self._draining = True
         try:
             async with asyncio.timeout_at(deadline):
@@ -133,12 +139,12 @@ class FaustSource(faust.App):
 
     @property
     def fault(self) -> BaseException | None:
-        """What ended the intake for good, if anything has."""
+        """The error that stopped the source for good, or None."""
         return self._fault or self.crash_reason
 
     @property
     def not_ready_reason(self) -> str | None:
-        """Why no records can come just now."""
+        """Why no records can arrive at present, or None if they can."""
         group = self.consumer_options["group_id"]
         if self.group_refusal:
             return f"cannot join the consumer group {group}: {self.group_refusal}"

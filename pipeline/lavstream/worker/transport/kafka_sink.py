@@ -1,4 +1,4 @@
-"""Delivers results: a call returns only when the broker has confirmed them."""
+"""Sends a worker's messages to their Kafka topics, and retries until the broker confirms them."""
 
 import asyncio
 import logging
@@ -33,11 +33,19 @@ SILENCE_SECONDS = 5.0
 """A broker that has not answered a probe in this time counts as absent."""
 
 TOO_LARGE = (MessageSizeTooLargeError, RecordListTooLargeError)
-"""Refusals that lie in the message. Any other, such as a missing right, can be put right."""
+"""Refusals caused by the message itself. An operator can fix any other, such as an ACL."""
 
 
 class KafkaSink:
-    """Compressing a frame's results takes as long as solving it, so it is done only at need."""
+    """A `ResultSink` on the four result topics.
+
+    Compressing a snapshot's results takes as long as solving it, so only leverage reports and large
+    messages are compressed.
+
+    Args:
+        cluster: The brokers, and the prefix of the topics.
+        delivered: Called with each message once it is confirmed.
+    """
 
     def __init__(
         self, cluster: Cluster, delivered: Callable[[Message], None] = lambda _: None
@@ -67,7 +75,7 @@ class KafkaSink:
         await self._producers[False].request_topics()
 
     async def watch(self) -> None:
-        """Keep `trouble` true while nothing is being sent, too. Runs until cancelled."""
+        """Probe the broker, to keep `not_ready_reason` up to date. Runs until cancelled."""
         while True:
             try:
                 async with asyncio.timeout(SILENCE_SECONDS):
@@ -81,7 +89,11 @@ class KafkaSink:
             await asyncio.sleep(PROBE_SECONDS)
 
     async def deliver(self, *messages: Message) -> None:
-        """Send, and try again until each is confirmed. Raises Undeliverable if one never can be."""
+        """Send messages, and retry until each is confirmed.
+
+        Raises:
+            Undeliverable: One is too large for its topic.
+        """
         sends = (self._send(message, fatal=TOO_LARGE) for message in messages)
         for outcome in await asyncio.gather(*sends, return_exceptions=True):
             if outcome is not None:

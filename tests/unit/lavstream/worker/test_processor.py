@@ -1,4 +1,4 @@
-"""Whatever a message holds, the agent answers it, and never by a fault of its own."""
+"""Whatever a message holds, the processor answers it, and never by a fault of its own."""
 
 import asyncio
 import json
