@@ -27,7 +27,7 @@ def _generated(kind):
     ]
     whole = msgspec.json.schema(msgspec.defstruct("Message", fields, kw_only=True))
     if "source" in (properties := whole["$defs"]["Message"]["properties"]):
-        sources, parts = msgspec.json.schema_components(get_args(messages.Source))
+        sources, parts = msgspec.json.schema_components(get_args(messages.Origin))
         properties["source"] = {"anyOf": list(sources)}
         whole["$defs"] |= parts
     return whole
