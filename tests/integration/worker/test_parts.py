@@ -4,6 +4,7 @@ import asyncio
 import socket
 from dataclasses import replace
 from types import SimpleNamespace
+from unittest.mock import Mock
 
 import pytest
 
@@ -49,7 +50,7 @@ def test_an_analysis_that_always_raises_is_told_once_and_given_up():
     assert failures == ATTEMPTS
 
 
-def test_a_usual_topology_comes_back_after_passing_ones_have_filled_the_cache():
+def test_a_usual_topology_comes_back_after_passing_ones_have_filled_the_cache(monkeypatch):
     grid = load_grid("g", GridSettings("ieee14", str(METERS)))
     grid = replace(grid, estimator=grid.recipe(cache_size=2))
     usual, reports = reference_case("ieee14-pmu")[2][0], []
@@ -73,7 +74,10 @@ def test_a_usual_topology_comes_back_after_passing_ones_have_filled_the_cache():
             values = {name: value for name, value in usual.values.items() if name != lost}
             await send(replace(usual, values=values), 2)
         assert not grid.estimator.is_analysed(topology)
+        estimate = Mock(wraps=grid.estimator.estimate)
+        monkeypatch.setattr(grid.estimator, "estimate", estimate)
         assert (await send(usual, 1)).analysis == "current"
+        assert estimate.call_count == 1
         running.cancel()
         await asyncio.wait([running])
 

@@ -3,9 +3,12 @@
 import asyncio
 import logging
 from collections import deque
+from collections.abc import Iterable
+from functools import partial
 from pathlib import Path
 
 from lavgrid import Configuration, LeverageReport, Result, Snapshot
+from lavgrid.estimator import recall_plans_from
 from lavgrid.leverage.changes import Changes, changes
 from lavgrid.numerics.cache import Cache
 from lavstream.messages import Origin, rejected_message, report_parts
@@ -46,6 +49,10 @@ class AnalysisScheduler:
         self._steady_reports = ReportCache(STEADY_BYTES)
         self._outages = OutageQueue(grid.estimator.network) if ahead else None
         self._disk = DiskCache(Path(folder), grid.digest) if folder else None
+        of_outages = None if self._outages is None else self._outages.reports
+        caches = self._steady_reports, of_outages, self._disk
+        # Not a method: the estimator would then refer to us, and outlive a reload in a cycle.
+        recall_plans_from(grid.estimator, partial(_recall, [c for c in caches if c is not None]))
         self._backlog = Backlog()
         self._admission = AdmissionPolicy(self._backlog)
         self._reported: Cache[bool] = Cache(REMEMBERED_REPORTS)
@@ -71,12 +78,7 @@ class AnalysisScheduler:
         Raises:
             InputError: The snapshot does not fit the network or the meters.
         """
-        estimator = self.grid.estimator
-        result = estimator.estimate(snapshot, wait=False)
-        if result.flags.analysis == "pending" and (report := self._recall(result.flags.topology)):
-            estimator.adopt(report)
-            return estimator.estimate(snapshot, wait=False)
-        return result
+        return self.grid.estimator.estimate(snapshot, wait=False)
 
     def on_result(self, result: Result, source: Origin) -> None:
         """Queue the analyses that a result calls for. `source` is where its snapshot was read."""
@@ -108,14 +110,6 @@ class AnalysisScheduler:
                 else:
                     self._wanted.clear()
                     await self._wanted.wait()
-
-    def _recall(self, topology: str) -> LeverageReport | None:
-        report = self._steady_reports.get(topology)
-        if report is None and self._outages is not None:
-            report = self._outages.reports.get(topology)
-        if report is None and self._disk is not None:
-            report = self._disk.get(topology)
-        return report
 
     async def _handle(self, request: AnalysisRequest, process: AnalysisProcess) -> None:
         if request.topology in self._given_up:
@@ -187,3 +181,8 @@ class AnalysisScheduler:
     def _failed(self, error: AnalysisFailed) -> None:
         log.warning("grid %s: an analysis failed: %s", self.grid.name, error)
         self._metrics.analysis_failed(self.grid.name)
+
+
+def _recall(caches: Iterable[ReportCache | DiskCache], topology: str) -> LeverageReport | None:
+    """The report with this fingerprint, from the first cache that has it."""
+    return next(filter(None, (cache.get(topology) for cache in caches)), None)
