@@ -19,7 +19,7 @@ from scipy import sparse
 from scipy.optimize import linprog
 
 from lavgrid import Configuration, Estimator, Switching, read_network
-from lavgrid.methods.input_matrix import Subject
+from lavgrid.methods.input_matrix import InputMatrix
 from lavgrid.simulation import place_meters
 
 CASES = ("case118", "case1354pegase", "case2869pegase", "case9241pegase")
@@ -86,7 +86,7 @@ def measure(case, changes, sample):
     loss = median(timed(estimator.analyse, Configuration(missing=m))[1] for m in lost)
     memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
 
-    matrix, gains = Subject.of(estimator).rows.matrix / 100, []
+    matrix, gains = InputMatrix.of(estimator).jacobian.matrix / 100, []
     rows = rng.choice(len(meters), sample)
     for program in (whole_program, whole_dual):
         margins, seconds = zip(*(timed(program, matrix, row) for row in rows), strict=True)

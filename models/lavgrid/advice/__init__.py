@@ -1,4 +1,4 @@
-"""What to tell an engineer about the leverage points: why they are, and which meters end them."""
+"""Explanations of leverage points, and advice on which meters to add to remove them."""
 
 from lavgrid.advice.advisor import Advice, Proposal, Standing, advise
 from lavgrid.advice.candidates import Candidate, gather_candidates

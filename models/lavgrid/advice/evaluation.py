@@ -1,4 +1,7 @@
-"""Trying candidates out. All sit in one H, so that each analysis reuses the last one's proofs."""
+"""Evaluation of sets of candidate meters by the estimator's own leverage analysis.
+
+All candidates share one H, so that each analysis reuses the previous one's certificates.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -18,8 +21,15 @@ from lavgrid.results import Configuration
 
 
 @dataclass(frozen=True, eq=False)
-class Outcome:
-    """What an estimator makes of one set of meters."""
+class Evaluation:
+    """The observability and the leverage plan of one set of meters.
+
+    Attributes:
+        system: The result of the observability analysis.
+        weights: By meter, the plan's factor on 1/sigma.
+        critical: By meter, whether it is critical.
+        exposed: By meter, whether it is still a leverage point under the plan.
+    """
 
     system: ObservedSystem
     weights: Floats
@@ -27,7 +37,7 @@ class Outcome:
     exposed: Mask
 
     @classmethod
-    def of(cls, estimator: Estimator, configuration: Configuration) -> "Outcome":
+    def of(cls, estimator: Estimator, configuration: Configuration) -> "Evaluation":
         rows = report_of(estimator, configuration).rows
         return cls(
             system_of(estimator, configuration),
@@ -38,17 +48,22 @@ class Outcome:
 
     @property
     def faults(self) -> tuple[int, int]:
-        """Unobservable buses, then exposed meters, with a critical one counted twice."""
-        return int(unseen(self.system).sum()), int(self.exposed.sum() + self.critical.sum())
+        """The counts of unobservable buses and of exposed meters. A critical one counts twice."""
+        return int(find_unobservable(self.system).sum()), int(
+            self.exposed.sum() + self.critical.sum()
+        )
 
 
-def unseen(system: ObservedSystem) -> Mask:
+def find_unobservable(system: ObservedSystem) -> Mask:
     """The live buses whose voltage is not determined."""
     return system.model.topology.live & ~system.observable_buses
 
 
-class Trials:
-    """A grid's meters followed by every candidate's. A set of candidates is a list of places."""
+class CandidateEvaluator:
+    """One estimator over a grid's meters followed by all the candidates' meters.
+
+    A set of candidates is a list of their indices. The meters of the others count as missing.
+    """
 
     def __init__(
         self,
@@ -74,7 +89,7 @@ class Trials:
         looks_at = self.meters.row_meter[rows.row], rows.col // model_in_use.parts
         shape = len(self.meters), model_in_use.topology.size
         self.reach = pattern(sparse.csr_array((np.ones(rows.nnz), looks_at), shape))
-        """For each meter, the variables that it looks at: bus voltages, then coupler currents."""
+        """For each meter, the variables that it depends on: bus voltages, then coupler currents."""
 
     def __len__(self) -> int:
         return self.members.shape[0]
@@ -89,9 +104,9 @@ class Trials:
     def _configuration(self, chosen: Sequence[int]) -> Configuration:
         return Configuration(missing=self.meters.names(~self.present(chosen)))
 
-    def outcome(self, chosen: Sequence[int]) -> Outcome:
-        outcome = Outcome.of(self._estimator, self._configuration(chosen))
+    def evaluate(self, chosen: Sequence[int]) -> Evaluation:
+        evaluation = Evaluation.of(self._estimator, self._configuration(chosen))
         self._done += 1
         if self._progress:
             self._progress(self._done, self._done + 1)
-        return outcome
+        return evaluation

@@ -1,12 +1,12 @@
-"""Few candidates that leave nothing exposed: add by gain, then take back the needless."""
+"""A greedy search for few candidates that leave no meter exposed, and pruning of the result."""
 
 from collections import defaultdict
 
 import numpy as np
 
-from lavgrid.advice.evaluation import Outcome, Trials, unseen
+from lavgrid.advice.evaluation import CandidateEvaluator, Evaluation, find_unobservable
 from lavgrid.advice.observability import restore_observability
-from lavgrid.advice.screening import Weaknesses
+from lavgrid.advice.screening import ExposingDirections
 from lavgrid.numerics.arrays import Mask, Matrix, pattern
 
 PATIENCE = 3
@@ -14,65 +14,73 @@ PATIENCE = 3
 
 
 class Search:
-    def __init__(self, trials: Trials) -> None:
-        self._trials = trials
-        self._reach: Matrix = pattern(trials.members @ trials.reach)
+    """Adds candidates in order of benefit, then removes those that prove unnecessary."""
+
+    def __init__(self, evaluator: CandidateEvaluator) -> None:
+        self._evaluator = evaluator
+        self._reach: Matrix = pattern(evaluator.members @ evaluator.reach)
         self.checked = defaultdict[int, list[int]](list)
         """For each candidate that was chosen, the exposed meters that it was chosen for."""
 
     def run(self, budget: int) -> list[int]:
-        """At most `budget` candidates. What pruning frees of it is spent again while that helps."""
+        """Choose at most `budget` candidates. Budget freed by pruning is reused while it helps."""
         best: list[int] = []
         while True:
-            grown, outcome = self._grow(restore_observability(self._trials, best, budget), budget)
+            grown, evaluation = self._grow(
+                restore_observability(self._evaluator, best, budget), budget
+            )
             if grown == best:
                 return best
-            pruned, outcome = self._prune(grown, outcome)
-            stuck = best and outcome.faults >= self._trials.outcome(best).faults
+            pruned, evaluation = self._prune(grown, evaluation)
+            stuck = best and evaluation.faults >= self._evaluator.evaluate(best).faults
             if stuck or not pruned:
                 return best
             best = pruned
-            if outcome.faults == (0, 0) or len(grown) < budget or len(best) == budget:
+            if evaluation.faults == (0, 0) or len(grown) < budget or len(best) == budget:
                 return best
 
-    def _grow(self, chosen: list[int], budget: int) -> tuple[list[int], Outcome]:
-        outcome = self._trials.outcome(chosen)
-        best, least, idle = chosen, outcome, 0
-        while outcome.exposed.any() and len(chosen) < budget and idle < PATIENCE:
-            weaknesses = Weaknesses.of(self._trials, outcome)
-            if not (more := weaknesses.cover(budget - len(chosen))):
+    def _grow(self, chosen: list[int], budget: int) -> tuple[list[int], Evaluation]:
+        evaluation = self._evaluator.evaluate(chosen)
+        best, least, idle = chosen, evaluation, 0
+        while evaluation.exposed.any() and len(chosen) < budget and idle < PATIENCE:
+            directions = ExposingDirections.of(self._evaluator, evaluation)
+            if not (more := directions.cover(budget - len(chosen))):
                 break
-            self.checked.update((each, weaknesses.checked_by(each)) for each in more)
+            self.checked.update((each, directions.checked_by(each)) for each in more)
             chosen, idle = chosen + more, idle + 1
-            outcome = self._trials.outcome(chosen)
-            if outcome.faults < least.faults:
-                best, least, idle = chosen, outcome, 0
+            evaluation = self._evaluator.evaluate(chosen)
+            if evaluation.faults < least.faults:
+                best, least, idle = chosen, evaluation, 0
         return best, least
 
-    def _prune(self, chosen: list[int], outcome: Outcome) -> tuple[list[int], Outcome]:
-        """Try to do without each, many at a time: those far apart hardly affect each other."""
+    def _prune(self, chosen: list[int], evaluation: Evaluation) -> tuple[list[int], Evaluation]:
+        """Try removing each candidate, in batches: distant ones hardly affect each other."""
         untried = chosen[::-1]
         while untried:
-            batch = self._apart(untried)
+            batch = self._far_apart(untried)
             untried = [candidate for candidate in untried if candidate not in batch]
             while batch:
                 rest = [candidate for candidate in chosen if candidate not in batch]
-                if not (harm := self._lost_sight(rest, outcome)).any():
-                    trial = self._trials.outcome(rest)
-                    harmed = trial.exposed & ~outcome.exposed | trial.critical & ~outcome.critical
+                if not (harm := self._lost_observability(rest, evaluation)).any():
+                    trial = self._evaluator.evaluate(rest)
+                    harmed = (
+                        trial.exposed & ~evaluation.exposed | trial.critical & ~evaluation.critical
+                    )
                     if not harmed.any():
-                        chosen, outcome = rest, trial
+                        chosen, evaluation = rest, trial
                         break
-                    harm = harmed @ self._trials.reach > 0
-                batch = self._blameless(batch, harm)
-        return chosen, outcome
+                    harm = harmed @ self._evaluator.reach > 0
+                batch = self._without_nearest(batch, harm)
+        return chosen, evaluation
 
-    def _lost_sight(self, chosen: list[int], before: Outcome) -> Mask:
-        system = self._trials.system(chosen)
-        lost = system.model.topology.node[unseen(system) & ~unseen(before.system)]
+    def _lost_observability(self, chosen: list[int], before: Evaluation) -> Mask:
+        system = self._evaluator.system(chosen)
+        lost = system.model.topology.node[
+            find_unobservable(system) & ~find_unobservable(before.system)
+        ]
         return np.isin(range(self._reach.shape[1]), lost)
 
-    def _apart(self, candidates: list[int]) -> list[int]:
+    def _far_apart(self, candidates: list[int]) -> list[int]:
         taken, apart = set[int](), []
         for candidate in candidates:
             if taken.isdisjoint(looks_at := self._reach[[candidate]].indices.tolist()):
@@ -80,25 +88,33 @@ class Search:
                 apart.append(candidate)
         return apart
 
-    def _blameless(self, batch: list[int], harm: Mask) -> list[int]:
+    def _without_nearest(self, batch: list[int], harm: Mask) -> list[int]:
         """The batch without those nearest to the harmed variables."""
-        reach = self._trials.reach
+        reach = self._evaluator.reach
         while not (near := self._reach[batch] @ harm > 0).any():
             wider = harm | ((reach @ harm) @ reach > 0)
             if (wider == harm).all():
                 return []
             harm = wider
-        return [candidate for candidate, blamed in zip(batch, near, strict=True) if not blamed]
+        return [candidate for candidate, is_near in zip(batch, near, strict=True) if not is_near]
 
 
-def random_additions(trials: Trials, goal: tuple[int, int], seed: int) -> int | None:
-    """How many candidates, in a random order, leave no more faults than the goal; None if all of
-    them do not. Found by bisection: that many do, and one fewer do not."""
-    order = np.random.default_rng(seed).permutation(len(trials)).tolist()
+def random_additions(evaluator: CandidateEvaluator, goal: tuple[int, int], seed: int) -> int | None:
+    """Count how many candidates, taken in a random order, it takes to reach a goal.
+
+    Args:
+        evaluator: The candidates.
+        goal: The `Evaluation.faults` to reach or beat.
+        seed: The seed of the order.
+    Returns:
+        A count, found by bisection, that reaches the goal when one fewer does not. None if all the
+        candidates together do not reach it.
+    """
+    order = np.random.default_rng(seed).permutation(len(evaluator)).tolist()
     failing, enough = -1, len(order) + 1
     while enough - failing > 1:
         middle = (failing + enough) // 2
-        if trials.outcome(order[:middle]).faults <= goal:
+        if evaluator.evaluate(order[:middle]).faults <= goal:
             enough = middle
         else:
             failing = middle

@@ -1,1 +1,1 @@
-"""Readers and writers of files."""
+"""Readers and writers of network, meter, snapshot and matrix files."""

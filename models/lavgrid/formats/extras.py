@@ -1,4 +1,4 @@
-"""The packages that only some formats need."""
+"""The import of optional packages that only some formats need."""
 
 from importlib import import_module
 from types import ModuleType
@@ -7,6 +7,7 @@ from lavgrid.errors import Fault, InputError
 
 
 def require(module: str) -> ModuleType:
+    """Import an optional module, or raise an InputError that says how to install it."""
     try:
         return import_module(module)
     except ImportError:

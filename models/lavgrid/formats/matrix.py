@@ -1,4 +1,4 @@
-"""A measurement matrix as a table of numbers."""
+"""The reader of a measurement matrix H from a table of numbers."""
 
 import re
 from collections.abc import Iterator
@@ -7,18 +7,27 @@ from itertools import dropwhile
 import numpy as np
 
 from lavgrid.errors import Fault, InputError, raise_if_any
-from lavgrid.formats.tabular.cells import Numbers, Row, is_number, split_rows
+from lavgrid.formats.tabular.cells import Numbers, TextRow, is_number, split_rows
 from lavgrid.formats.tabular.text import FilePath, faults_in, read_text
 from lavgrid.numerics.arrays import Floats
 
 _DELIMITERS = (";", "\t", "|", ",", " ")
-"""In the order of trial: beside any of the first three, a comma is a decimal mark."""
+"""In the order in which they are tried. With any of the first three, a comma is a decimal mark."""
 
 _NOT_A_HEADING = re.compile(r"[+-]?(nan|inf|infinity|\d[\d.,]*)|#.*", re.IGNORECASE)
 
 
 def read_matrix(path: FilePath) -> Floats:
-    """Read a matrix, one row a line. A title or a header of words may stand above it."""
+    """Read a matrix from a table with one row on each line.
+
+    Args:
+        path: A CSV or xlsx file. A title, or a header of words, may stand above the numbers.
+    Returns:
+        A dense array of shape (rows, columns).
+    Raises:
+        InputError: The file cannot be read or has no numbers, a row is short, or a cell is not a
+            finite number. Each fault names its line and column.
+    """
     with faults_in(path):
         delimiter, rows = _rows(read_text(path))
         filled = [place for _, cells in rows for place, cell in enumerate(cells) if cell]
@@ -38,10 +47,10 @@ def read_matrix(path: FilePath) -> Floats:
         return matrix
 
 
-def _rows(text: str) -> tuple[str, list[Row]]:
+def _rows(text: str) -> tuple[str, list[TextRow]]:
     """The delimiter, and the rows from the first that holds a number."""
     numeric = "\n".join(line for line in text.split("\n") if re.match(r"\W*\d", line))
-    # Neither a comment nor padding, at the start of a line or beside a comma, tells anything.
+    # Remove comments, and padding at a line's start or beside a comma: they are no delimiters.
     numeric = re.sub(r"(?m)^\s*#.*|^[ \t]+|(?<=,)[ \t]+|[ \t](?=[ \t]*,)", "", numeric)
     delimiter = next((mark for mark in _DELIMITERS if re.search(f"[{mark}].*\\d", numeric)), ",")
     every = list(split_rows(text, delimiter))
@@ -57,7 +66,7 @@ def _rows(text: str) -> tuple[str, list[Row]]:
     return delimiter, rows
 
 
-def _empty_columns(header: Row, rows: list[Row]) -> Iterator[Fault]:
+def _empty_columns(header: TextRow, rows: list[TextRow]) -> Iterator[Fault]:
     """An empty column at the edge is only a spare delimiter, unless it has a heading."""
     filled = {place for _, cells in rows for place, cell in enumerate(cells) if cell}
     named = {place for place, cell in enumerate(header.cells) if cell}
@@ -67,5 +76,5 @@ def _empty_columns(header: Row, rows: list[Row]) -> Iterator[Fault]:
             yield Fault(cause, str(place + 1), line=header.line)
 
 
-def _is_heading(row: Row) -> bool:
+def _is_heading(row: TextRow) -> bool:
     return not any(is_number(cell) or _NOT_A_HEADING.fullmatch(cell) for cell in row.cells)

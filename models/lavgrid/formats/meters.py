@@ -1,4 +1,4 @@
-"""The meters file."""
+"""The reader and writer of the meters file."""
 
 import re
 from collections.abc import Iterable, Iterator
@@ -35,21 +35,33 @@ _COLUMNS = Columns(
     mistaken={other: name for name, others in _MISTAKEN.items() for other in others.split()},
 )
 _WHOLE_NUMBER = re.compile(r"0*([1-9]\d*|0)(?:[.,]0{1,2})?")
-"""As a spreadsheet or pandas may write a bus. Three zeros could be a thousand."""
+"""A bus number as a spreadsheet or pandas may write it, such as 07 or 7.0. Three zeros are not
+accepted, since 7.000 could mean 7000."""
 
 
 class MeterFile(NamedTuple):
-    """The meters of a file as far as they can be read, and what is wrong with its text."""
+    """The meters of a file as far as they can be read, before any check against a network.
+
+    Attributes:
+        meters: The meters. A number that cannot be read is replaced by a harmless default.
+        faults: What is wrong with the file's text.
+    """
 
     meters: list[Meter]
-    """A number that cannot be read has a harmless one in its place."""
     faults: list[Fault]
 
 
 def read_meters(path: FilePath, network: Network) -> Meters:
-    """Read a meters file and check it against the network. Raises InputError with all faults.
+    """Read a meters file, and check it against the network.
 
-    The file is a table, or a pandapower network with measurements.
+    Args:
+        path: A CSV or xlsx table, or a pandapower JSON file with measurements.
+        network: The network that the meters are on.
+    Returns:
+        The meters, in the file's order.
+    Raises:
+        InputError: The file cannot be read, or some meters are wrong. It lists every fault, with
+            its line and column.
     """
     with faults_in(path):
         meters, faults = scan_meters(path, network.buses.ids)
@@ -60,7 +72,17 @@ def read_meters(path: FilePath, network: Network) -> Meters:
 
 
 def scan_meters(path: FilePath, bus_ids: Iterable[str]) -> MeterFile:
-    """Raises InputError only if no row can be read."""
+    """Read a meters file, and collect the faults in its rows instead of raising them.
+
+    Args:
+        path: A CSV or xlsx table, or a pandapower JSON file with measurements.
+        bus_ids: The network's bus ids. A cell such as 7.0 is read as 7 unless it is one of them.
+    Returns:
+        The meters, and the faults in the text.
+    Raises:
+        InputError: The file as a whole is unusable, for instance for its header.
+        OSError: The file cannot be opened.
+    """
     text = read_text(path)
     if text.lstrip().startswith("{") and "pandapowerNet" in text:
         return MeterFile(measurements_in(net_in_json(text))[0], [])
@@ -74,21 +96,30 @@ def scan_meters(path: FilePath, bus_ids: Iterable[str]) -> MeterFile:
 
 
 def all_faults(file: MeterFile, network: Network) -> list[Fault]:
-    """By line, one for each field that is wrong: no fault hides another in its row."""
+    """List everything that is wrong with a meters file, so that no fault hides another.
+
+    Args:
+        file: The result of `scan_meters`.
+        network: The network to check the meters against.
+    Returns:
+        The faults in order of line, one for each wrong field.
+    """
     found = [*file.faults]
     if file.meters or not found:
-        found += _refusal(network, file.meters)
+        found += _faults_of(network, file.meters)
     wrong = {fault.line for fault in found}
     for meter in file.meters:
         if meter.line and meter.line in wrong:
-            found += (f for part in _parts(meter, network) for f in _refusal(network, [part]))
+            found += (
+                f for part in _one_field_each(meter, network) for f in _faults_of(network, [part])
+            )
     first: dict[object, Fault] = {}
     for fault in found:
         first.setdefault((fault.line, fault.field) if fault.line else fault, fault)
     return sorted(first.values(), key=lambda fault: fault.line or 0)
 
 
-def _refusal(network: Network, meters: list[Meter]) -> tuple[Fault, ...]:
+def _faults_of(network: Network, meters: list[Meter]) -> tuple[Fault, ...]:
     try:
         Meters(network, meters)
     except InputError as error:
@@ -96,8 +127,8 @@ def _refusal(network: Network, meters: list[Meter]) -> tuple[Fault, ...]:
     return ()
 
 
-def _parts(meter: Meter, network: Network) -> Iterator[Meter]:
-    """Meters that each take one thing from this one, and are otherwise right."""
+def _one_field_each(meter: Meter, network: Network) -> Iterator[Meter]:
+    """Yield meters that each copy one field from this one, and are otherwise valid."""
     plain = Meter(meter.id or "?", "p", meter.bus, 0.0, line=meter.line)
     yield plain
     if meter.to_bus is not None:
@@ -116,7 +147,14 @@ def _parts(meter: Meter, network: Network) -> Iterator[Meter]:
 
 
 def write_meters(meters: Iterable[Meter], path: FilePath) -> None:
-    """Write a meters file, with the usual columns and any other that a meter needs."""
+    """Write a meters file as CSV, with the usual columns and any other that a meter needs.
+
+    Args:
+        meters: The meters.
+        path: The file to create or replace.
+    Raises:
+        InputError: The file cannot be written.
+    """
     listed = list(meters)
     default = {field.name: field.default for field in fields(Meter)}
     names = [

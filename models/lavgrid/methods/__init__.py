@@ -1,4 +1,4 @@
-"""Ways to check the exact analysis: its certificates, and other methods to set beside it."""
+"""Checks on the exact leverage analysis: its certificates, and other methods to compare with."""
 
 from lavgrid.leverage.certificates import Certificate, check_certificate
 from lavgrid.methods.comparison import compare_methods

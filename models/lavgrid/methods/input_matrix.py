@@ -1,4 +1,4 @@
-"""One H in the form that every method takes, from a network or from a bare matrix."""
+"""The input of every method: a weighted Jacobian, from an estimator or from a user's matrix."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -25,40 +25,63 @@ DEPENDENT = 1e-11
 """With rows and columns at unit length, a singular value or a row below this is round-off."""
 
 
-class Hopeless(InputError):
-    """A method would not finish on this H in any time that someone would wait."""
+class TooLargeError(InputError):
+    """A method would take too long on this H."""
 
 
 @dataclass(frozen=True, eq=False)
-class Subject:
+class InputMatrix:
+    """A weighted Jacobian, with what the methods need to report on its meters.
+
+    Attributes:
+        ids: The meters' ids.
+        jacobian: H over sigma, with only the columns that are estimated. A meter that takes no part
+            has empty rows.
+        unused: By meter index, why each meter that takes no part is left out.
+        place: For each column, a number that the columns of one bus share.
+        topology: The fingerprint of the configuration, or of the matrix.
+        open: The names of the branches that the switching state opens.
+        analyse: Runs the exact analysis. It takes `progress` by name.
+        system: The observed system, or None for a user's matrix.
+        given: How many of the meters are the user's, or None for all. Zero injections follow them,
+            and are listed in no result.
+    """
+
     ids: tuple[str, ...]
-    rows: WeightedJacobian
-    """Only the columns that are solved for. A meter that takes no part has empty rows."""
+    jacobian: WeightedJacobian
     unused: dict[int, str]
     place: Indices
-    """For each column, a number that the columns of one bus share."""
     topology: str
     open: tuple[str, ...]
     analyse: Callable[..., LeverageReport]
-    """The exact analysis, which takes `progress`."""
     system: ObservedSystem | None = None
     given: int | None = None
-    """How many of the meters are the user's. Zero injections follow, and no result lists them."""
 
     @classmethod
-    def of(cls, source: Source, configuration: Configuration | None = None) -> "Subject":
+    def of(cls, source: Source, configuration: Configuration | None = None) -> "InputMatrix":
+        """Build the input from an estimator or a matrix.
+
+        Args:
+            source: An estimator, or a matrix of shape (rows, states) whose rows are already divided
+                by their sigmas.
+            configuration: For an estimator, the switching state and the missing meters.
+        Returns:
+            The weighted Jacobian and its meters.
+        Raises:
+            InputError: The matrix is not usable, or the configuration does not fit the source.
+        """
         if isinstance(source, Estimator):
             return cls._of_network(source, configuration or Configuration())
         if configuration is not None:
             raise InputError(Fault("a bare matrix has no configuration", "configuration"))
-        rows = matrix_rows(source)
-        ids = tuple(str(row + 1) for row in range(len(rows)))
-        place = np.arange(rows.matrix.shape[1])
-        exact = partial(analyse_matrix, rows.matrix, policy="keep")
-        return cls(ids, rows, {}, place, digest(rows.hashes), (), exact)
+        jacobian = matrix_rows(source)
+        ids = tuple(str(row + 1) for row in range(len(jacobian)))
+        place = np.arange(jacobian.matrix.shape[1])
+        exact = partial(analyse_matrix, jacobian.matrix, policy="keep")
+        return cls(ids, jacobian, {}, place, digest(jacobian.hashes), (), exact)
 
     @classmethod
-    def _of_network(cls, estimator: Estimator, configuration: Configuration) -> "Subject":
+    def _of_network(cls, estimator: Estimator, configuration: Configuration) -> "InputMatrix":
         system, network = system_of(estimator, configuration), estimator.network
         meters = system.model.meters
         ammeters = np.flatnonzero(system.active & ~system.deciding).tolist()
@@ -86,7 +109,7 @@ class Subject:
 
     @cached_property
     def judged(self) -> Mask:
-        return self.active & ~self.rows.exact
+        return self.active & ~self.jacobian.exact
 
     @cached_property
     def reduced(self) -> Floats:
@@ -94,7 +117,7 @@ class Subject:
 
         Its columns are independent. No margin and no hat value depends on the choice of basis.
         """
-        dense, exact = self.rows.matrix.toarray(), self.rows.exact[self.rows.row_meter]
+        dense, exact = self.jacobian.matrix.toarray(), self.jacobian.exact[self.jacobian.row_meter]
         dense /= _lengths(dense, axis=0)
         lengths = _lengths(dense, axis=1)
         unit = dense / lengths
@@ -107,23 +130,23 @@ class Subject:
         reduced: Floats = (unit * moves[:, None]) @ basis * lengths
         return reduced
 
-    def outcome(self, meter: int, reason: str) -> tuple[Action, str]:
+    def action_and_reason(self, meter: int, reason: str) -> tuple[Action, str]:
         """A row's action and reason: this reason, unless the meter is not judged."""
         if meter in self.unused:
             return "unused", self.unused[meter]
-        if self.rows.exact[meter]:
+        if self.jacobian.exact[meter]:
             return "use", "an exact constraint: it is trusted, not judged"
         return "use", reason
 
     def margin_row(self, meter: int, margin: float, is_exact: bool = True) -> MarginRow:
-        """An infinite margin stands for none."""
+        """Make a meter's report row from its margin. An infinite margin is reported as None."""
         critical, leverage = margin <= CRITICAL_MARGIN, margin <= LEVERAGE_MARGIN
         reason = "safe: the other meters outvote it"
         if leverage:
             reason = "critical: nothing checks it" if critical else "a leverage point"
         shown = 0.0 if critical else margin if margin < np.inf else None
-        outcome = self.outcome(meter, reason)
-        return MarginRow(self.ids[meter], leverage, critical, shown, is_exact, *outcome)
+        action_and_reason = self.action_and_reason(meter, reason)
+        return MarginRow(self.ids[meter], leverage, critical, shown, is_exact, *action_and_reason)
 
 
 def _lengths(dense: Floats, axis: int) -> Floats:

@@ -1,8 +1,8 @@
-"""The paper's way round enumeration: judge each meter within a subsystem.
+"""Leverage points by partition: the paper's method of judging each meter within a subsystem.
 
-A subsystem leaves out rows that would resist, so its margins are never above the true ones. It can
-flag a safe meter but cannot clear a leverage point, and so one subsystem that clears a meter is
-proof against any number that flag it.
+A subsystem leaves out rows that would resist an error, so its margins are never above the true
+ones. It can flag a safe meter but cannot clear a leverage point. So a meter that any one subsystem
+clears is safe, however many others flag it.
 """
 
 from collections.abc import Iterable, Iterator, Mapping
@@ -17,7 +17,7 @@ from lavgrid.errors import Fault, raise_if_any
 from lavgrid.leverage.full_lp import whole_margins
 from lavgrid.leverage.margins import Progress
 from lavgrid.leverage.weighted_jacobian import LEVERAGE_MARGIN, WeightedJacobian
-from lavgrid.methods.input_matrix import Subject
+from lavgrid.methods.input_matrix import InputMatrix
 from lavgrid.methods.reports import PartitionRow
 from lavgrid.numerics.arrays import Floats, Indices, Mask
 
@@ -38,34 +38,34 @@ class _Subsystem:
 
 
 def by_partition(
-    subject: Subject, progress: Progress, subsystems: Subsystems | None = None
+    inputs: InputMatrix, progress: Progress, subsystems: Subsystems | None = None
 ) -> tuple[PartitionRow, ...]:
-    """Linear programs give each subsystem's margins, the same that enumeration would."""
-    parts = list(_automatic(subject) if subsystems is None else _given(subject, subsystems))
-    found: list[dict[str, float]] = [{} for _ in subject.ids]
+    """Find each subsystem's margins by linear programs, which give the same as enumeration."""
+    parts = list(_automatic(inputs) if subsystems is None else _given(inputs, subsystems))
+    found: list[dict[str, float]] = [{} for _ in inputs.ids]
     for done, part in enumerate(parts, 1):
         meters = np.flatnonzero(part.judged)
-        for meter, margin in zip(meters, _margins(subject.rows, part).tolist(), strict=True):
+        for meter, margin in zip(meters, _margins(inputs.jacobian, part).tolist(), strict=True):
             found[meter][part.name] = margin
         progress(done, len(parts))
-    return tuple(_row(subject, meter, margins) for meter, margins in enumerate(found))
+    return tuple(_row(inputs, meter, margins) for meter, margins in enumerate(found))
 
 
-def _margins(rows: WeightedJacobian, part: _Subsystem) -> Floats:
+def _margins(jacobian: WeightedJacobian, part: _Subsystem) -> Floats:
     members = np.flatnonzero(part.members)
-    own = np.flatnonzero(part.members[rows.row_meter])
-    matrix = rows.matrix[own]
+    own = np.flatnonzero(part.members[jacobian.row_meter])
+    matrix = jacobian.matrix[own]
     if not matrix.nnz:
         return np.full(part.judged.sum(), np.inf)
     matrix = sparse.csr_array(matrix[:, np.unique(matrix.indices)])
     within = WeightedJacobian(
-        matrix, members.searchsorted(rows.row_meter[own]), rows.exact[members]
+        matrix, members.searchsorted(jacobian.row_meter[own]), jacobian.exact[members]
     )
     return whole_margins(within, np.ones(len(members)), np.flatnonzero(part.judged[members]))
 
 
-def _row(subject: Subject, meter: int, margins: dict[str, float]) -> PartitionRow:
-    row = subject.margin_row(meter, max(margins.values(), default=np.inf), is_exact=False)
+def _row(inputs: InputMatrix, meter: int, margins: dict[str, float]) -> PartitionRow:
+    row = inputs.margin_row(meter, max(margins.values(), default=np.inf), is_exact=False)
     flagging = [name for name, margin in margins.items() if margin <= LEVERAGE_MARGIN]
     fields = asdict(row)
     if row.leverage:
@@ -77,9 +77,9 @@ def _row(subject: Subject, meter: int, margins: dict[str, float]) -> PartitionRo
     return PartitionRow(**fields, disputed=bool(flagging) and not row.leverage, subsystems=shown)
 
 
-def _given(subject: Subject, subsystems: Subsystems) -> list[_Subsystem]:
-    index = {name: meter for meter, name in enumerate(subject.ids)}
-    parts, faults, covered = [], [], ~subject.judged
+def _given(inputs: InputMatrix, subsystems: Subsystems) -> list[_Subsystem]:
+    index = {name: meter for meter, name in enumerate(inputs.ids)}
+    parts, faults, covered = [], [], ~inputs.judged
     for name, ids in subsystems.items():
         members = np.zeros(len(index), bool)
         for meter in map(str, ids):
@@ -87,34 +87,35 @@ def _given(subject: Subject, subsystems: Subsystems) -> list[_Subsystem]:
                 members[index[meter]] = True
             else:
                 faults.append(Fault(f"subsystem {name!r:.40}: no meter has the id {meter!r:.60}"))
-        parts.append(_Subsystem(name, members & subject.active, members & subject.judged))
+        parts.append(_Subsystem(name, members & inputs.active, members & inputs.judged))
         covered = covered | members
-    if left := [subject.ids[meter] for meter in np.flatnonzero(~covered)]:
+    if left := [inputs.ids[meter] for meter in np.flatnonzero(~covered)]:
         more = f" and {len(left) - NAMED} more" if len(left) > NAMED else ""
         faults.append(Fault(f"no subsystem holds {', '.join(left[:NAMED])}{more}"))
     raise_if_any(faults)
     return parts
 
 
-def _automatic(subject: Subject) -> Iterator[_Subsystem]:
-    """Each split draws some buses, and gives every other bus to the nearest of them.
+def _automatic(inputs: InputMatrix) -> Iterator[_Subsystem]:
+    """Partition the buses SPLITS times: draw some, and assign each bus to the nearest drawn one.
 
-    A subsystem holds all meters that look at its buses, so neighbours overlap. It judges those
-    that look hardest at one of its own: the rest are there as witnesses.
+    A subsystem holds all meters that depend on its buses, so neighbouring subsystems overlap. It
+    judges only the meters that are most sensitive to one of its own buses. The rest serve as checks
+    on those.
     """
-    rows = subject.rows
-    if not rows.matrix.nnz:
+    jacobian = inputs.jacobian
+    if not jacobian.matrix.nnz:
         return
-    place = np.unique(subject.place, return_inverse=True)[1]
+    place = np.unique(inputs.place, return_inverse=True)[1]
     gather = sparse.csr_array((np.ones(len(place)), (np.arange(len(place)), place)))
-    looks = sparse.csr_array(rows.meter_rows @ abs(rows.matrix) @ gather)
-    neighbours = sparse.csr_array(looks.T @ looks)
-    home = np.asarray(looks.argmax(axis=1)).ravel()
+    sensitivity = sparse.csr_array(jacobian.meter_rows @ abs(jacobian.matrix) @ gather)
+    neighbours = sparse.csr_array(sensitivity.T @ sensitivity)
+    home = np.asarray(sensitivity.argmax(axis=1)).ravel()
     for split in range(SPLITS):
         region = _regions(neighbours, np.random.default_rng(split))
         for number, centre in enumerate(np.unique(region), 1):
-            members = looks @ (region == centre) > 0
-            judged = members & subject.judged & (region[home] == centre)
+            members = sensitivity @ (region == centre) > 0
+            judged = members & inputs.judged & (region[home] == centre)
             if judged.any():
                 yield _Subsystem(f"{split + 1}.{number}", members, judged)
 

@@ -1,4 +1,4 @@
-"""One H, with a certificate for every verdict on it."""
+"""Certificates for the leverage verdicts of all meters, with the H that they apply to."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -7,24 +7,41 @@ import numpy as np
 
 from lavgrid.leverage.certificates import Certificate, certificates
 from lavgrid.leverage.margins import Margins
-from lavgrid.methods.input_matrix import Source, Subject
+from lavgrid.methods.input_matrix import InputMatrix, Source
 from lavgrid.numerics.arrays import Matrix
 from lavgrid.results import Configuration
 
 
 @dataclass(frozen=True, eq=False)
 class Proof:
+    """A weighted Jacobian, and a certificate for each verdict on it. See `check_certificate`.
+
+    Attributes:
+        matrix: H with each row divided by its sigma, of shape (rows, states). The meters that take
+            no part have empty rows.
+        exact_rows: The indices of the rows that are exact constraints.
+        certificates: By meter id. Exact constraints and meters that take no part have none.
+    """
+
     matrix: Matrix
-    """H over sigma, with empty rows for the meters that take no part."""
     exact_rows: tuple[int, ...]
     certificates: Mapping[str, Certificate]
-    """By meter id. Exact constraints are not judged, and have none."""
 
 
 def prove(source: Source, configuration: Configuration | None = None) -> Proof:
-    """Decide each meter of an Estimator's configuration, or each row of a matrix, with proof."""
-    subject = Subject.of(source, configuration)
-    rows = subject.rows
-    found = certificates(Margins(rows), subject.active.astype(float))
-    exact_rows = tuple(np.flatnonzero(rows.exact[rows.row_meter]).tolist())
-    return Proof(rows.matrix, exact_rows, {subject.ids[meter]: c for meter, c in found.items()})
+    """Find each meter's leverage verdict, with a certificate that proves it.
+
+    Args:
+        source: An estimator, or a matrix of shape (rows, states) whose rows are already divided by
+            their sigmas. A matrix's rows get the ids "1", "2", and so on.
+        configuration: For an estimator, the switching state and the missing meters.
+    Returns:
+        The matrix that was analysed, and the certificates.
+    Raises:
+        InputError: The matrix is not usable, or the configuration does not fit the source.
+    """
+    inputs = InputMatrix.of(source, configuration)
+    jacobian = inputs.jacobian
+    found = certificates(Margins(jacobian), inputs.active.astype(float))
+    exact_rows = tuple(np.flatnonzero(jacobian.exact[jacobian.row_meter]).tolist())
+    return Proof(jacobian.matrix, exact_rows, {inputs.ids[meter]: c for meter, c in found.items()})

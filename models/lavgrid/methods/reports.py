@@ -1,4 +1,4 @@
-"""What the methods return. None but the exact analysis makes a plan, so no meter is dropped."""
+"""The reports of the leverage methods. They hold verdicts and no plan, so no meter is dropped."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -9,11 +9,22 @@ from lavgrid.results import Action
 
 @dataclass(frozen=True)
 class MarginRow:
+    """One meter's verdict from a method that computes margins.
+
+    Attributes:
+        id: The meter's id.
+        leverage: Whether it is a leverage point: its margin is at most 1.
+        critical: Whether its margin is 0.
+        margin: None for a meter that is not judged, or that cannot move the estimate at all.
+        margin_exact: False if `margin` is only a bound.
+        action: "use", or "unused" for a meter that takes no part.
+        reason: The verdict in words.
+    """
+
     id: str
     leverage: bool
     critical: bool
     margin: float | None
-    """None for a meter that is not judged, or cannot move the estimate at all."""
     margin_exact: bool
     action: Action
     reason: str
@@ -21,22 +32,37 @@ class MarginRow:
 
 @dataclass(frozen=True)
 class PartitionRow(MarginRow):
-    """Its margin is the highest that a subsystem gave: a lower bound on the true one."""
+    """One meter's verdict from the partition method.
+
+    Its margin is the highest that any subsystem gave, which is a lower bound on the true one.
+
+    Attributes:
+        disputed: Whether one subsystem flagged the meter and another cleared it.
+        subsystems: Its margin in each subsystem that judged it, by name. None where infinite.
+    """
 
     disputed: bool
-    """Whether one subsystem flagged it and another cleared it."""
     subsystems: Mapping[str, float | None]
-    """Its margin in each subsystem that judged it."""
 
 
 @dataclass(frozen=True)
 class StatisticRow:
+    """One meter's verdict from a classical statistic.
+
+    Attributes:
+        id: The meter's id.
+        leverage: Whether the statistic is above the cutoff.
+        critical: Whether it is critical, by the exact analysis: the statistics cannot tell.
+        statistic: Its projection statistic or hat value. None for a meter that is not judged.
+        cutoff: The value above which it is flagged. None for a meter that is not judged.
+        action: "use", or "unused" for a meter that takes no part.
+        reason: The verdict in words.
+    """
+
     id: str
     leverage: bool
     critical: bool
-    """From the exact analysis: a classical statistic does not say."""
     statistic: float | None
-    """None for a meter that is not judged, as is `cutoff`."""
     cutoff: float | None
     action: Action
     reason: str
@@ -47,6 +73,16 @@ Row: TypeAlias = MarginRow | StatisticRow
 
 @dataclass(frozen=True)
 class MethodReport:
+    """The verdicts of one method on all meters.
+
+    Attributes:
+        topology: The fingerprint of the configuration, or of the matrix.
+        open: The names of the branches that the switching state opens.
+        method: The method's name.
+        seconds: The time that it took.
+        rows: One for each meter, in the meters' order.
+    """
+
     topology: str
     open: tuple[str, ...]
     method: str
@@ -56,20 +92,33 @@ class MethodReport:
 
 @dataclass(frozen=True)
 class Trial:
-    """What a gross error on one meter does to plain LAV, with every other reading right."""
+    """The effect on plain LAV of a gross error on one meter, with every other reading exact.
+
+    Attributes:
+        id: The meter's id.
+        biased: Whether the estimate followed the error. None if the meter is not judged, or a fit
+            failed.
+        tied: Whether following the error costs the same as rejecting it. That counts as biased.
+        followed: The largest share of the error that the estimate took on, from 0 (rejected) to 1
+            (followed in full). None where `biased` is.
+    """
 
     id: str
     biased: bool | None
-    """None, like `followed`, for a meter that is not judged or if a fit failed."""
     tied: bool
-    """Following the error costs the same as rejecting it. That counts as biased."""
     followed: float | None
-    """The share of the error that the estimate took on, at worst: 0 rejected, 1 swallowed."""
 
 
 @dataclass(frozen=True)
 class Comparison:
+    """The verdicts of all methods, and the real effect of a gross error on each meter.
+
+    Attributes:
+        reports: By name, the report of each method that was run.
+        refused: By name, why each other method was not.
+        trials: One for each meter, in the meters' order.
+    """
+
     reports: Mapping[str, MethodReport]
     refused: Mapping[str, str]
-    """Why each method that is not in `reports` could not be run."""
     trials: tuple[Trial, ...]

@@ -1,16 +1,25 @@
-"""The subsystems of a partition, as a table of `subsystem,meter`."""
+"""The reader of a partition's subsystems, from a table with the columns subsystem and meter."""
 
 from unicodedata import normalize
 
 from lavgrid.errors import Fault, InputError, raise_if_any
-from lavgrid.formats.tabular.cells import DELIMITERS, Row, split_rows
+from lavgrid.formats.tabular.cells import DELIMITERS, TextRow, split_rows
 from lavgrid.formats.tabular.text import FilePath, faults_in, read_text
 
 COLUMNS = ("subsystem", "meter")
 
 
 def read_subsystems(path: FilePath, ids: tuple[str, ...]) -> dict[str, list[str]]:
-    """The meters of each subsystem, which must be among `ids`. Raises InputError."""
+    """Read which meters belong to each subsystem.
+
+    Args:
+        path: A CSV or xlsx file.
+        ids: The meter ids that may appear in it.
+    Returns:
+        The meter ids of each subsystem, by its name. Names that differ only in case are one.
+    Raises:
+        InputError: The file cannot be read, lacks the header or any row, or has a wrong row.
+    """
     with faults_in(path):
         header, rows = _table(read_text(path))
         known, faults = set(ids), []
@@ -31,7 +40,7 @@ def read_subsystems(path: FilePath, ids: tuple[str, ...]) -> dict[str, list[str]
         return subsystems
 
 
-def _table(text: str) -> tuple[list[str], list[Row]]:
+def _table(text: str) -> tuple[list[str], list[TextRow]]:
     """The header and the rows below it. A title may stand above."""
     lines = [line for line in text.lower().split("\n") if all(name in line for name in COLUMNS)]
     for delimiter in (mark for mark in DELIMITERS if any(mark in line for line in lines)):

@@ -1,4 +1,4 @@
-"""Meters and snapshots for any network, with the true states behind them."""
+"""Simulated meters and snapshots for any network, with their true states."""
 
 from lavgrid.simulation.placements import PLACEMENTS, place_meters
 from lavgrid.simulation.scenario import RANDOM_OUTAGE, Scenario

@@ -1,4 +1,4 @@
-"""The true state of a grid over time: its switching, its load, and their power flow."""
+"""The simulated operation of a grid: its outages, its varying load, and the power flow."""
 
 from dataclasses import dataclass
 
@@ -22,37 +22,41 @@ SWING_SHARES = (1.0, 0.5, 0.25)
 
 
 @dataclass(frozen=True, eq=False)
-class Stage:
-    """A switching state that has a power flow at the network file's load."""
+class SolvedSwitching:
+    """A switching state, and its power flow (`nominal`) at the network file's load."""
 
     switching: Switching
     topology: Topology
     nominal: Complexes
 
 
-def find_stage(network: Network, opened: tuple[str, ...]) -> Stage:
-    """Raises InputError if a branch is unknown, or the power flow does not converge."""
+def solve_switching(network: Network, opened: tuple[str, ...]) -> SolvedSwitching:
+    """Solve the power flow with these branches open, at the network file's load.
+
+    Raises:
+        InputError: A branch is unknown, or the power flow does not converge.
+    """
     switching = Switching(open=opened)
     topology = Topology(network, switching)
     nominal = solve_power_flow(topology)
     if nominal is None:
         state = f"with {' and '.join(opened)} open" if opened else "as its file gives it"
         raise InputError(Fault(f"the power flow of the network does not converge {state}"))
-    return Stage(switching, topology, nominal)
+    return SolvedSwitching(switching, topology, nominal)
 
 
 class Schedule:
-    """The switching state of each frame: the usual one and an outage, by turns."""
+    """The switching state of each frame, which alternates between the usual one and an outage."""
 
     def __init__(self, network: Network, scenario: Scenario, rng: Generator) -> None:
         self._network, self._scenario, self._rng = network, scenario, rng
-        self._usual = find_stage(network, scenario.open)
+        self._usual = solve_switching(network, scenario.open)
         self._candidates: list[int] = np.flatnonzero(self._usual.topology.closed).tolist()
-        # Trying every outage now reports a wrong one before the first frame is out.
+        # Trying every outage now reports a wrong one before any frame is produced.
         self._outages = [self._trip(name) for name in scenario.outages]
         self._turn = 0
 
-    def stage(self, frame: int) -> Stage:
+    def stage(self, frame: int) -> SolvedSwitching:
         turn, tripped = divmod(frame // self._scenario.switch_every, 2)
         if not (tripped and self._outages):
             return self._usual
@@ -62,13 +66,13 @@ class Schedule:
         self._turn = turn
         return self._outages[place]
 
-    def _trip(self, name: str) -> Stage:
+    def _trip(self, name: str) -> SolvedSwitching:
         if name == RANDOM_OUTAGE:
             return self._trip_any()
         self._network.find_branch(name, "outages")
-        return find_stage(self._network, (*self._scenario.open, name))
+        return solve_switching(self._network, (*self._scenario.open, name))
 
-    def _trip_any(self) -> Stage:
+    def _trip_any(self) -> SolvedSwitching:
         while self._candidates:
             place = int(self._rng.integers(len(self._candidates)))
             name = self._network.branch_names[self._candidates[place]]
@@ -77,7 +81,7 @@ class Schedule:
             if np.array_equal(topology.island, self._usual.topology.island):
                 nominal = solve_power_flow(topology, start=self._usual.nominal)
                 if nominal is not None:
-                    return Stage(switching, topology, nominal)
+                    return SolvedSwitching(switching, topology, nominal)
             del self._candidates[place]
         cause = "no branch can trip at random: each would split the grid or leave no power flow"
         raise InputError(Fault(cause, "outages"))
@@ -91,7 +95,7 @@ class Demand:
         self._period = rng.uniform(*OWN_PERIOD_FRAMES, len(network.buses))
         self._phase = rng.random(len(network.buses))
 
-    def solve(self, stage: Stage, frame: int) -> Complexes:
+    def solve(self, stage: SolvedSwitching, frame: int) -> Complexes:
         """The topology's variables at this frame's load."""
         load, power = self._network.buses.load, self._network.generators.power
         departure, size = self._departure(frame), abs(load.real)

@@ -1,6 +1,7 @@
-"""Sets of meters for a network that comes without any. Each makes the network observable."""
+"""Meter placements for a network that has no meters. Each makes the network observable."""
 
 from collections.abc import Callable
+from typing import Literal
 
 import numpy as np
 from numpy.random import Generator
@@ -13,6 +14,8 @@ from lavgrid.measurement.meter import Meter
 from lavgrid.measurement.meter_set import Meters
 from lavgrid.numerics.arrays import Indices, Mask
 
+PlacementName = Literal["scada", "pmu", "mixed"]
+
 VOLTAGE_SIGMA_PU = 0.004
 POWER_SIGMA_PU = 0.01
 PHASOR_SIGMA_PU = 0.002
@@ -22,15 +25,25 @@ MIXED_PMU_SHARE = 0.2
 
 
 def place_meters(
-    network: Network, placement: str = "scada", *, share: float = 1.0, seed: int = 0
+    network: Network, placement: PlacementName = "scada", *, share: float = 1.0, seed: int = 0
 ) -> Meters:
-    """Meters at a random `share` of the places that a placement knows.
+    """Place meters at a random share of the possible places.
 
-    scada: a voltage and a P, Q pair at each bus, and a P, Q pair at each branch end.
-    pmu: at each bus, its voltage phasor and the current phasors of all its branches.
-    mixed: that share of scada, and PMUs at a fifth of the buses.
+    If the share is too small to make the network observable in its file's switching state, more
+    meters are placed.
 
-    Where the share is too small to observe the network as its file switches it, there are more.
+    Args:
+        network: The network.
+        placement: "scada" has a voltage and a P, Q pair at each bus, and a P, Q pair at each branch
+            end. "pmu" has, at each bus, its voltage phasor and the current phasors of all its
+            branches. "mixed" is the given share of "scada", and PMUs at a fifth of the buses.
+        share: The share of those places that get a meter, from 0 to 1.
+        seed: The seed of the random choice.
+    Returns:
+        The meters, with sigmas of 0.004 pu for voltages, 0.01 pu for powers and 0.002 pu for
+        phasors.
+    Raises:
+        InputError: The placement is unknown, or the share is out of range.
     """
     if placement not in _PLACEMENTS:
         raise InputError(Fault(f"{placement!r:.40} is not one of {PLACEMENTS}", "placement"))
@@ -127,16 +140,16 @@ def _covering_buses(sites: _Sites, rng: Generator) -> Mask:
         neighbours[near].append(far)
     topology = sites.topology
     chosen = set(sites.near[::2][np.isin(sites.branch[::2], topology.couplers)].tolist())
-    seen = {far for bus in chosen for far in neighbours[bus]}
+    covered = {far for bus in chosen for far in neighbours[bus]}
     for bus in rng.permutation(sites.buses).tolist():
-        if bus not in seen:
-            best = max(neighbours[bus], key=lambda near: len(set(neighbours[near]) - seen))
+        if bus not in covered:
+            best = max(neighbours[bus], key=lambda near: len(set(neighbours[near]) - covered))
             chosen.add(best)
-            seen.update(neighbours[best])
+            covered.update(neighbours[best])
     return np.isin(sites.buses, list(chosen))
 
 
-_PLACEMENTS: dict[str, Callable[[_Sites, float, Generator], list[Meter]]] = {
+_PLACEMENTS: dict[PlacementName, Callable[[_Sites, float, Generator], list[Meter]]] = {
     "scada": _scada,
     "pmu": _pmu,
     "mixed": _mixed,

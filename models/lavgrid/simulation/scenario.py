@@ -1,4 +1,4 @@
-"""What happens to the grid and its meters in a simulation."""
+"""The settings of a simulation: load swing, noise, bad and missing data, and outages."""
 
 from dataclasses import dataclass
 
@@ -18,23 +18,31 @@ _RANGES = {
 
 @dataclass(frozen=True)
 class Scenario:
-    """Raises InputError if a number is out of range."""
+    """What happens to the grid and its meters in a simulation.
+
+    Attributes:
+        load_swing: The most by which a bus's load departs from the network file's, as a share of
+            it, from 0 to 1.
+        noise: The standard deviation of each reading's noise, in its meter's sigmas.
+        gross_share: The probability that a reading has a gross error, drawn anew for each frame.
+        gross_sigmas: The size of a gross error, in its meter's sigmas.
+        missing_share: The probability that a reading is absent, drawn anew for each frame.
+        open: The names of branches that are open throughout.
+        outages: The names of branches that trip in turn, repeatedly. "random" stands for any branch
+            whose loss neither splits the grid nor leaves it without a power flow.
+        switch_every: The number of frames that each outage lasts, and that precede each.
+    Raises:
+        InputError: A number is out of range.
+    """
 
     load_swing: float = 0.05
-    """The most by which a bus's load departs from the network file's, as a share of it."""
     noise: float = 1.0
-    """The standard deviation of each reading's noise, in its meter's sigmas."""
     gross_share: float = 0.0
-    """The chance that a reading has a gross error, drawn afresh for each frame."""
     gross_sigmas: float = 20.0
     missing_share: float = 0.0
-    """The chance that a reading is absent, drawn afresh for each frame."""
     open: tuple[str, ...] = ()
-    """Branches that are open throughout."""
     outages: tuple[str, ...] = ()
-    """Branches that trip in turn, over and over. "random" is any that the grid can spare."""
     switch_every: int = 25
-    """The frames for which each outage lasts, and the frames before each."""
 
     def __post_init__(self) -> None:
         raise_if_any(

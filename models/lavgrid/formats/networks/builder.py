@@ -1,4 +1,4 @@
-"""A network put together element by element, from kV, MVA, ohms and siemens."""
+"""A builder of per-unit networks from elements given in kV, MVA, ohms and siemens."""
 
 import cmath
 import logging
@@ -48,15 +48,15 @@ class Section:
     turns: complex = 1.0
 
     def behind(self, turns: float) -> "Section":
-        """The same two-port, with so many times the turns."""
+        """The equivalent two-port whose ideal transformer has `turns` times the ratio."""
         series = 1 / self.ohms
         at_from = turns**2 * (series + self.from_siemens) - turns * series
         at_to = series + self.to_siemens - turns * series
         return Section(self.ohms / turns, at_from, at_to, self.turns * turns)
 
 
-class Assembly:
-    """Collects a network's elements and their faults. Buses are known by any key."""
+class NetworkBuilder:
+    """Collects a network's elements and their faults. A bus is looked up by any hashable key."""
 
     def __init__(self, base_mva: float) -> None:
         self.base_mva = base_mva
@@ -68,16 +68,16 @@ class Assembly:
 
     @contextmanager
     def element(self, name: str) -> Iterator[None]:
-        """What goes wrong within is a fault of this element, and the others are still read."""
+        """Record errors in the block as faults of the named element, so reading can go on."""
         try:
             yield
         except InputError as error:
             self.faults.extend(Fault(f"{name}: {f.cause}", f.field) for f in error.faults)
-        except (ArithmeticError, ValueError):  # The second is the sine of an infinite angle.
+        except (ArithmeticError, ValueError):  # sin(inf) raises ValueError.
             self.faults.append(Fault(f"{name}: a rating is zero, or a number is too large"))
 
     def remark(self, what: str, name: str) -> None:
-        """Name an element in the warning that says `what` becomes of its kind."""
+        """Add an element's name to the warning whose text is `what`."""
         self._remarks[what].append(name)
 
     def bus(self, key: object) -> Bus:
@@ -93,7 +93,7 @@ class Assembly:
         return bus
 
     def add_generator(self, bus: Bus, mva: complex, setpoint_pu: float | None = None) -> None:
-        """With a setpoint, it holds the bus's voltage."""
+        """Add a generator at a bus in service. With a setpoint, it regulates the voltage."""
         if bus.in_service:
             bus.regulated |= setpoint_pu is not None
             self._generators.append((bus.id, mva / self.base_mva, setpoint_pu or math.nan))
@@ -133,7 +133,7 @@ class Assembly:
             self._branches[column].append(value)
 
     def network(self) -> Network:
-        """Raises InputError with the faults of all elements."""
+        """Build the network and log the warnings, or raise InputError with all the faults."""
         buses = list(self.buses.values())
         place = {bus.id: index for index, bus in enumerate(buses)}
         self.faults.extend(
@@ -191,7 +191,7 @@ class Assembly:
         )
 
     def _sources(self, place: dict[str, int], buses: Buses) -> Generators:
-        """A generator that holds no voltage leaves it to those that do."""
+        """Build the generator table. One without a setpoint takes its bus's voltage."""
         bus = np.array([place[name] for name, _, _ in self._generators], np.intp)
         setpoint = np.array([setpoint for _, _, setpoint in self._generators], float)
         held = np.where(buses.voltage == 0, 1.0, abs(buses.voltage))
@@ -214,7 +214,14 @@ def _out_of_range(network: Network) -> Iterator[Fault]:
 
 
 def listed(names: Sequence[str], most: int = NAMES_IN_A_WARNING) -> str:
-    """The first few, on one line whatever they hold."""
+    """Join names for a message, on one line whatever characters they hold.
+
+    Args:
+        names: The names.
+        most: How many to show.
+    Returns:
+        Text such as "a, b and 3 more".
+    """
     shown = (name if name.isprintable() else repr(name) for name in names[:most])
     more = len(names) - most
     return ", ".join(shown) + (f" and {more} more" if more > 0 else "")

@@ -1,4 +1,4 @@
-"""Networks from files, and those that are built in."""
+"""The reader of network files, which picks the format by suffix, and the built-in networks."""
 
 from collections.abc import Callable
 from importlib.resources import files
@@ -33,10 +33,16 @@ _OTHER_FORMATS = (".csv", ".xlsx", ".jsonl", ".py", ".p", ".uct", ".dss", ".rawx
 
 
 def read_network(source: FilePath) -> Network:
-    """Read a network file, or a built-in network by its name. Raises InputError.
+    """Read a network from a file, or a built-in network by its name.
 
-    The suffix tells the format: MATPOWER (.m, .mat), PSS/E (.raw), XIIDM (.xiidm, .xml),
-    CGMES (.zip, or a folder) or pandapower (.json).
+    Args:
+        source: "ieee14", or a path. The suffix gives the format: MATPOWER (.m, .mat), PSS/E (.raw),
+            XIIDM (.xiidm, .iidm, .xml), CGMES (.zip, or a folder) or pandapower (.json).
+    Returns:
+        The network, in per unit. Only MATPOWER text gives it limits and ratings of its own.
+    Raises:
+        InputError: The file is missing or damaged, holds equipment that cannot be modelled, or
+            needs an optional package that is not installed.
     """
     path = Path(source)
     if (name := str(source).lower()) in BUILT_IN and not path.is_file():

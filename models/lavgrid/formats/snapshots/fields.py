@@ -1,4 +1,4 @@
-"""The fields of a snapshot in JSON, and what to tell a sender who gets them wrong."""
+"""The fields of a snapshot in JSON, and the error messages for wrong ones."""
 
 import json
 import re
@@ -15,7 +15,7 @@ from lavgrid.formats.tabular.columns import MISSPELLING_SIMILARITY
 SCHEMA: Final = 1
 
 MOST_FIELDS = 1000
-"""Those of the sender's own are each held against our names, in case they are misspelt."""
+"""A limit is needed because each unknown field is compared with ours, in case it is misspelt."""
 
 MOST_FAULTS_IN_A_FIELD = 10
 """A sender who quotes one number quotes them all, and a rejection has to fit in a message."""
@@ -76,9 +76,10 @@ _MEANT = {
     **dict.fromkeys(("outages", "switching", "switches", "breakers", "tripped"), "open"),
     "openends": "open_ends",
 }
-"""Words that show a field to be meant to change the estimate, and the field that does."""
+"""Words which suggest that an unknown field was meant to affect the estimate, each with the field
+that was probably meant."""
 _UNRELATED = frozenset({"apps", "gaps", "maps", "oper", "stamps", "tags", "traps", "valid"})
-"""Words of their own, which only look like those."""
+"""Ordinary words that only resemble those in _MEANT."""
 _BRANCH_NAMES = re.compile(r"[\w ,]+-[\w ,-]+")
 
 

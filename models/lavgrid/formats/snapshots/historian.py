@@ -1,4 +1,4 @@
-"""Snapshots in a historian's table: wide, with a column a meter, or long, with a row a reading."""
+"""The reader of historians' tables: wide (a column per meter) or long (a row per reading)."""
 
 import logging
 import re
@@ -13,7 +13,7 @@ from lavgrid.errors import Fault, InputError, raise_if_any
 from lavgrid.formats.snapshots.historian_header import LISTS, find_header
 from lavgrid.formats.snapshots.historian_tags import Series, Tags
 from lavgrid.formats.snapshots.json_codec import SnapshotLine
-from lavgrid.formats.tabular.cells import Numbers, Row, split_rows
+from lavgrid.formats.tabular.cells import Numbers, TextRow, split_rows
 from lavgrid.formats.tabular.times import DateOrder, Times
 from lavgrid.grid.switching import Switching
 from lavgrid.measurement.meter import Meter
@@ -22,7 +22,8 @@ from lavgrid.measurement.snapshot import Snapshot
 logger = logging.getLogger(__name__)
 
 MOST_FAULTS = 10
-"""Of one snapshot. What is wrong with one number is often wrong with all."""
+"""The most faults reported for one snapshot. What is wrong with one number is often wrong with
+all."""
 
 GOOD_QUALITIES = ("good", "ok", "valid", "true", "192")
 """192 is OPC's code for good."""
@@ -33,22 +34,27 @@ _BRANCH_NAMES = re.compile(r"[1-9]\d*-[1-9]\d*(?: .*)?")
 
 
 @dataclass(frozen=True)
-class Hints:
-    """What a table cannot say itself."""
+class TableOptions:
+    """What is needed to read a historian's table, and is not in the table itself.
+
+    Attributes:
+        zone: The zone of times that name none. By default UTC, with a warning.
+        date_order: The order of day, month and year, where the dates do not show it.
+        meters: With these, ids match in any letter case, and stated units are checked.
+        points: The names of further series, such as SCADA points, which are kept as written.
+        words: For a point, the numbers that words such as "closed" stand for.
+    """
 
     zone: tzinfo | None = None
     date_order: DateOrder | None = None
     meters: Iterable[Meter] = ()
-    """With these, ids match in any letter case, and stated units are checked."""
     points: Collection[str] = ()
-    """More names that are taken as they stand."""
     words: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
-    """For a point, the numbers that words such as "closed" stand for."""
 
 
 @dataclass
 class _Draft:
-    """One snapshot, as its cells come in."""
+    """A snapshot that is being assembled from a table's cells."""
 
     line: int
     payload: bytes
@@ -74,10 +80,10 @@ class _Draft:
         return SnapshotLine(self.line, self.payload, snapshot)
 
 
-def scan_table(text: str, name: str, hints: Hints) -> Iterator[SnapshotLine]:
+def scan_table(text: str, name: str, options: TableOptions) -> Iterator[SnapshotLine]:
     """Each snapshot, good or bad. Raises InputError if the table as a whole cannot be read."""
-    table = _Table(text, hints)
-    if table.times.lacks_zone and not (hints.zone or table.header.says_utc):
+    table = _HistorianTable(text, options)
+    if table.times.lacks_zone and not (options.zone or table.header.says_utc):
         logger.warning("%r has times without a zone, which are read as UTC.", name)
     if not table.header.is_long:
         return map(_Draft.finish, table.wide())
@@ -87,12 +93,14 @@ def scan_table(text: str, name: str, hints: Hints) -> Iterator[SnapshotLine]:
     return map(_Draft.finish, drafts)
 
 
-class _Table:
-    def __init__(self, text: str, hints: Hints) -> None:
-        self._text, self._hints = text, hints
+class _HistorianTable:
+    def __init__(self, text: str, options: TableOptions) -> None:
+        self._text, self._options = text, options
         self.header = header = find_header(text)
-        self._tags = Tags(hints.meters, hints.points)
-        self.times = Times.of(map(header.time, self._rows()), hints.zone or UTC, hints.date_order)
+        self._tags = Tags(options.meters, options.points)
+        self.times = Times.of(
+            map(header.time, self._rows()), options.zone or UTC, options.date_order
+        )
         self._time = lru_cache(maxsize=1 << 16)(self.times.read)
         places = header.meter_columns or [header.roles.get(r, -1) for r in ("value", "angle")]
         wanted = set(places)
@@ -100,7 +108,7 @@ class _Table:
         # Between commas, and without quotation marks, no cell can have a decimal comma.
         plain = header.delimiter == "," and '"' not in text
         self._numbers = Numbers.of(() if plain else cells, header.delimiter)
-        # A row may end early only where the rest would be empty lists, as a rule.
+        # A row may end early, but not before its time, tag and value columns.
         needed = {*places, *(header.roles.get(role, -1) for role in ("time", "date", "tag"))}
         self._least = 1 + max(needed - {header.roles.get("angle")})
         self._most = max(k for k, cell in enumerate(header.row.cells, start=1) if cell)
@@ -120,7 +128,7 @@ class _Table:
             yield draft
 
     def long(self) -> list[_Draft]:
-        """In the order of time, for many exports give all of one meter before the next."""
+        """The snapshots in order of time, since many exports list one meter after another."""
         cell = self.header.cell
         series = self._tags.resolve({cell(row, "tag") for row in self._rows()})
         drafts: dict[tuple[datetime, str], _Draft] = {}
@@ -137,7 +145,7 @@ class _Table:
                 draft.faults += own.faults
         return timeless + [drafts[key] for key in sorted(drafts)]
 
-    def _rows(self) -> Iterator[Row]:
+    def _rows(self) -> Iterator[TextRow]:
         header = self.header.row
         rows = split_rows(self._text, self.header.delimiter)
         below = (row for row in rows if row.line > header.line and row.cells != header.cells)
@@ -157,7 +165,7 @@ class _Table:
                 yield place, cause
             seen.add(series.part)
 
-    def _start(self, row: Row) -> _Draft:
+    def _start(self, row: TextRow) -> _Draft:
         header = self.header
         payload = header.delimiter.join(row.cells[:100]).encode(errors="replace")
         draft = _Draft(row.line, payload, None, header.cell(row, "grid"), header.cell(row, "id"))
@@ -173,11 +181,11 @@ class _Table:
             draft.faults.append(Fault("the row has fewer cells than the header", line=row.line))
         return draft
 
-    def _name(self, draft: _Draft, row: Row) -> None:
+    def _name(self, draft: _Draft, row: TextRow) -> None:
         for name in LISTS:
             draft.names[name] += self.header.cell(row, name).split()
 
-    def _take(self, draft: _Draft, series: Series, row: Row) -> None:
+    def _take(self, draft: _Draft, series: Series, row: TextRow) -> None:
         """One row of a long table."""
         cell = self.header.cell
         self._name(draft, row)
@@ -205,7 +213,7 @@ class _Table:
         try:
             value: float | None = self._numbers.read(cell)
         except ValueError as error:
-            value = self._hints.words.get(series.meter, {}).get(cell.lower())
+            value = self._options.words.get(series.meter, {}).get(cell.lower())
             if _BRANCH_NAMES.fullmatch(cell):
                 cause = f"{cell!r:.40} is not a number; open branches belong under the name open"
                 draft.faults.append(Fault(cause, series.meter[:60], line=line))

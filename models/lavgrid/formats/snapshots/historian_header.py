@@ -6,12 +6,12 @@ from dataclasses import dataclass
 from itertools import islice, pairwise
 
 from lavgrid.errors import Fault, InputError, raise_if_any
-from lavgrid.formats.tabular.cells import DELIMITERS, Row, split_rows
+from lavgrid.formats.tabular.cells import DELIMITERS, TextRow, split_rows
 from lavgrid.formats.tabular.columns import HEADER_WITHIN_ROWS
 from lavgrid.formats.tabular.times import is_instant
 
 LISTS = ("open", "closed", "invalid")
-"""The fields that hold names, parted by spaces."""
+"""The fields that hold names, separated by spaces."""
 
 _EITHER = {
     "time": "time timestamp datetime ts epoch unixtime",
@@ -32,16 +32,16 @@ _LONG = _WIDE | {word: role for role, words in _LONG_ONLY.items() for word in wo
 _NOT_FOLLOWED = re.compile(
     r"open(ed|ends|branch(es)?|lines?)|outages?|tripped|breakers|switching|taps|shunts"
 )
-"""Columns that are meant to change the estimate. To pass them over would give a wrong one."""
+"""Unsupported columns that are meant to affect the estimate. Ignoring them would make it wrong."""
 
 
 @dataclass(frozen=True)
 class Header:
     delimiter: str
-    row: Row
+    row: TextRow
     roles: dict[str, int]
-    """The places of the columns that are not a meter's own."""
-    units: Row | None
+    """By role, such as time or tag, the index of each column that is not one meter's readings."""
+    units: TextRow | None
     """A second row of the header, with no digit in it."""
 
     @property
@@ -58,7 +58,7 @@ class Header:
         named = enumerate([] if self.is_long else self.row.cells)
         return [k for k, cell in named if cell and k not in taken and not cell.startswith("# ")]
 
-    def cell(self, row: Row, role: str) -> str:
+    def cell(self, row: TextRow, role: str) -> str:
         place = self.roles.get(role, len(row.cells))
         return row.cells[place] if place < len(row.cells) else ""
 
@@ -66,7 +66,7 @@ class Header:
         cells = self.units.cells if self.units else []
         return cells[place].strip("[]()") if place < len(cells) else ""
 
-    def time(self, row: Row) -> str:
+    def time(self, row: TextRow) -> str:
         return f"{self.cell(row, 'date')} {self.cell(row, 'time')}".strip()
 
 
@@ -75,12 +75,12 @@ def find_header(text: str) -> Header:
     found: list[tuple[tuple[bool, int], Header]] = []
     failure, unnamed = None, None
     for delimiter in DELIMITERS:
-        rows: list[Row] = []
+        rows: list[TextRow] = []
         try:
             rows.extend(islice(split_rows(text, delimiter), HEADER_WITHIN_ROWS))
         except InputError as error:
             failure = failure or error
-        for row, below in pairwise([*rows, Row(0, [])]):
+        for row, below in pairwise([*rows, TextRow(0, [])]):
             units = None if any(map(str.isdigit, "".join(below.cells))) else below
             header = Header(delimiter, row, _roles(row, below), units)
             # A line such as "Date: ,2026-01-05" above the table is no header.
@@ -98,7 +98,7 @@ def find_header(text: str) -> Header:
     return header
 
 
-def _heads_times(row: Row, below: Row) -> bool:
+def _heads_times(row: TextRow, below: TextRow) -> bool:
     wide = len(below.cells) > 1 and len(row.cells) > 1
     return wide and is_instant(below.cells[0]) and not is_instant(row.cells[0])
 
@@ -109,7 +109,7 @@ def _word(heading: str) -> str:
     return "" if heading.startswith("# ") else re.sub(r"^(utc|local)|(utc|local)$", "", word)
 
 
-def _known(row: Row) -> dict[str, str]:
+def _known(row: TextRow) -> dict[str, str]:
     """The role of each word, by whether the table is wide or long."""
     roles = {_LONG.get(_word(cell)) for cell in row.cells}
     if "value" not in roles or not roles & {"tag", "id"}:
@@ -117,7 +117,7 @@ def _known(row: Row) -> dict[str, str]:
     return _LONG if "tag" in roles else _LONG | {"id": "tag"}
 
 
-def _roles(row: Row, below: Row) -> dict[str, int]:
+def _roles(row: TextRow, below: TextRow) -> dict[str, int]:
     known = _known(row)
     roles = {known[word]: k for k, word in enumerate(map(_word, row.cells)) if word in known}
     if "time" not in roles:

@@ -1,4 +1,4 @@
-"""What a historian calls a series, and which meter that is."""
+"""The matching of a historian's tag names to meters, and to the two parts of a phasor."""
 
 import re
 from collections import Counter
@@ -21,7 +21,7 @@ class Series(NamedTuple):
 
 
 class Tags:
-    """With no meters to go by, any name is taken for a meter's."""
+    """Matches tags to meters. If no meters are given, every tag is taken as a meter's id."""
 
     def __init__(self, meters: Iterable[Meter], verbatim: Collection[str]) -> None:
         self._meters = {meter.id: meter for meter in meters}
@@ -56,7 +56,7 @@ class Tags:
         return f"it is in {series.unit}, but meter {meter.id} in {own}: set the meter's {column}"
 
     def _guess(self, tag: str) -> tuple[Series, Series, bool]:
-        """As a whole meter, as half of one, and whether it is surely the latter."""
+        """Read a tag as a whole meter and as part of a phasor, and say if it is surely a part."""
         name, unit = tag, ""
         if not self._id(tag) and (parts := _WITH_UNIT.fullmatch(tag)):
             name, unit = parts[1], parts[2].strip()

@@ -1,4 +1,4 @@
-"""Snapshots as JSON: one message, or one line of a file."""
+"""The JSON encoding of a snapshot, as one message or one line of a file."""
 
 import codecs
 import io
@@ -21,7 +21,7 @@ from lavgrid.measurement.snapshot import Packed, Snapshot
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _LONGEST_INTEGER_DIGITS = 300
-"""A longer one may not fit a float, and is read as one: infinite, if need be."""
+"""A longer integer might overflow when converted, so it is parsed as a float, possibly infinite."""
 
 
 class _Addressed(msgspec.Struct):
@@ -34,7 +34,13 @@ _NOT_DECODED = (msgspec.DecodeError, UnicodeError, RecursionError)
 
 
 class SnapshotLine(NamedTuple):
-    """One line of a file, and the snapshot in it or the reason why there is none."""
+    """One snapshot of a file, or the reason why it cannot be read.
+
+    Attributes:
+        line: The line on which it starts, counted from 1.
+        payload: The text of that line.
+        snapshot: The snapshot, or the error.
+    """
 
     line: int
     payload: bytes
@@ -42,7 +48,16 @@ class SnapshotLine(NamedTuple):
 
 
 def decode_snapshot(payload: bytes) -> Snapshot:
-    """The snapshot in a message. Raises InputError with all its faults."""
+    """Decode a snapshot from JSON.
+
+    Args:
+        payload: One JSON object in UTF-8.
+    Returns:
+        The snapshot. Its readings and names are not yet checked against any meters or network.
+    Raises:
+        InputError: The payload is too large or not JSON, or fields are missing, misspelt or of the
+            wrong type.
+    """
     wire = _decode(payload)
     return Snapshot(
         values=wire.values if isinstance(wire.values, dict) else {},
@@ -62,7 +77,13 @@ def decode_snapshot(payload: bytes) -> Snapshot:
 
 
 def peek_grid(payload: bytes) -> str | None:
-    """The grid that a message names, whatever else is in it; None if it names none."""
+    """Read only the grid's name from a message, whatever else is wrong with it.
+
+    Args:
+        payload: One JSON object in UTF-8.
+    Returns:
+        The name, or None if the message is not JSON or names no grid.
+    """
     try:
         return _ADDRESS.decode(payload).grid or None
     except _NOT_DECODED:
@@ -75,7 +96,13 @@ def peek_grid(payload: bytes) -> str | None:
 
 
 def encode_snapshot(snapshot: Snapshot) -> bytes:
-    """One line of JSON, without its end. A reading that is not finite becomes null."""
+    """Encode a snapshot as JSON.
+
+    Args:
+        snapshot: The snapshot, in its plain or compact form.
+    Returns:
+        One line of UTF-8, without a line end. A reading that is not finite becomes null.
+    """
     switching, packed = snapshot.switching, snapshot.packed
     wire = WireSnapshot(
         grid=snapshot.grid,
@@ -95,7 +122,7 @@ def encode_snapshot(snapshot: Snapshot) -> bytes:
 
 
 def format_time(time: datetime) -> str:
-    """RFC 3339 in UTC, with no more decimals than it needs."""
+    """Format a time as RFC 3339 in UTC, with no more decimals than it needs."""
     text = time.astimezone(UTC).replace(tzinfo=None).isoformat(timespec="microseconds")
     return text.rstrip("0").rstrip(".") + "Z"
 
@@ -114,14 +141,14 @@ def scan_snapshots(source: FilePath | io.BufferedReader) -> Iterator[SnapshotLin
 
 
 def _decode(payload: bytes) -> WireSnapshot:
-    """Three ways, the quickest first. Only the last refuses, and it says why."""
+    """Try three decoders, the fastest first. Only the last one's errors are reported."""
     check_size(payload)
     with suppress(*_NOT_DECODED):
         return _SNAPSHOT.decode(payload)
     check_nesting(payload)
-    with suppress(*_NOT_DECODED, InputError):  # This takes fields of the sender's own.
+    with suppress(*_NOT_DECODED, InputError):  # This accepts the sender's extra fields.
         return check_fields(msgspec.json.decode(payload))
-    return check_fields(_parse(payload))  # This takes NaN, and numbers beyond a float.
+    return check_fields(_parse(payload))  # This accepts NaN, and numbers beyond a float.
 
 
 def _packed(wire: WireSnapshot) -> Packed | None:
@@ -155,6 +182,15 @@ def _label(bus: str | int | float) -> str:
 
 
 def read_time(given: str | float) -> datetime:
+    """Read the time field of a message.
+
+    Args:
+        given: RFC 3339 with a time zone, or seconds since 1970.
+    Returns:
+        The time in UTC.
+    Raises:
+        InputError: The value is not a time, or has no zone.
+    """
     try:
         if not isinstance(given, str):
             return _EPOCH + timedelta(seconds=given)

@@ -1,4 +1,4 @@
-"""Limits that a snapshot is held to before it is parsed, so that refusing it costs little.
+"""Limits on a snapshot's size and nesting, checked before parsing so that refusal is cheap.
 
 A 70,000-bus grid with every meter has about 560,000 readings, in 20 MB.
 """
@@ -10,7 +10,7 @@ from lavgrid.errors import Fault, InputError
 MOST_BYTES = 64 << 20
 
 MOST_ITEMS = 4_000_000
-"""Parsed, an item takes about 100 bytes however short it was."""
+"""Once parsed, an item takes about 100 bytes, however short its text."""
 
 DEEPEST_NESTING = 64
 """Our own fields nest three deep."""

@@ -1,4 +1,4 @@
-"""Files of snapshots in any form: JSON Lines, or a historian's table."""
+"""The reader of snapshot files, which tells JSON Lines from a historian's table."""
 
 import io
 import re
@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from lavgrid.errors import InputError
-from lavgrid.formats.snapshots.historian import Hints, scan_table
+from lavgrid.formats.snapshots.historian import TableOptions, scan_table
 from lavgrid.formats.snapshots.json_codec import SnapshotLine, scan_snapshots
 from lavgrid.formats.tabular.text import FilePath, faults_in, read_text
 from lavgrid.formats.tabular.times import DateOrder, read_zone
@@ -27,31 +27,62 @@ def read_snapshots(
     time_zone: str | None = None,
     date_order: DateOrder | None = None,
 ) -> Iterator[Snapshot]:
-    """The snapshots in a file. Raises InputError at the first that cannot be read.
+    """Read the snapshots in a file.
 
-    The other arguments are for tables. With `meters`, ids match in any letter case and stated
-    units are checked.
+    Args:
+        path: A JSON Lines file, or a historian's table as CSV or xlsx.
+        meters: For a table: with these, ids match in any letter case, and stated units are checked.
+        time_zone: For a table: the zone of times that name none, such as "Europe/Paris" or
+            "+01:00". By default, UTC.
+        date_order: For a table: "dmy", "mdy" or "ymd", where its dates do not show the order.
+    Yields:
+        The snapshots in the file's order, or for a table with one reading a row, in order of time.
+    Raises:
+        InputError: During iteration, if the file or the zone is unusable, and at the first snapshot
+            that cannot be read.
     """
-    hints = Hints(None if time_zone is None else read_zone(time_zone), date_order, meters)
-    for line, _, snapshot in scan_snapshot_file(path, hints):
+    options = TableOptions(None if time_zone is None else read_zone(time_zone), date_order, meters)
+    for line, _, snapshot in scan_snapshot_file(path, options):
         if isinstance(snapshot, InputError):
             raise snapshot.at(str(path), line)
         yield snapshot
 
 
-def scan_snapshot_file(path: FilePath, hints: Hints | None = None) -> Iterator[SnapshotLine]:
-    """Each snapshot, good or bad. Raises InputError if the file cannot be read."""
+def scan_snapshot_file(
+    path: FilePath, options: TableOptions | None = None
+) -> Iterator[SnapshotLine]:
+    """Read a file's snapshots, and carry on past those that are wrong.
+
+    Args:
+        path: A JSON Lines file, or a historian's table as CSV or xlsx.
+        options: How to read a table.
+    Yields:
+        Each snapshot, or the error in its place, with its line.
+    Raises:
+        InputError: The file as a whole cannot be read.
+    """
     with faults_in(path), Path(path).open("rb") as stream:
         if Path(path).is_file() and _is_table(stream, str(path)):
-            yield from scan_table(read_text(path), str(path), hints or Hints())
+            yield from scan_table(read_text(path), str(path), options or TableOptions())
         else:
-            yield from scan_snapshot_stream(stream, str(path), hints or Hints())
+            yield from scan_snapshot_stream(stream, str(path), options or TableOptions())
 
 
 def scan_snapshot_stream(
-    stream: io.BufferedReader, name: str, hints: Hints
+    stream: io.BufferedReader, name: str, options: TableOptions
 ) -> Iterator[SnapshotLine]:
-    """JSON Lines come as they arrive. A table is read to its end first."""
+    """Read a stream's snapshots, and carry on past those that are wrong.
+
+    Args:
+        stream: JSON Lines, which are yielded as they arrive, or a table, which is first read to its
+            end.
+        name: The stream's name, for messages.
+        options: How to read a table.
+    Yields:
+        Each snapshot, or the error in its place, with its line.
+    Raises:
+        InputError: The stream as a whole cannot be read.
+    """
     with faults_in(name):
         if not _is_table(stream, name):
             yield from scan_snapshots(stream)
@@ -60,11 +91,11 @@ def scan_snapshot_stream(
             with (copy := Path(folder, "table")).open("wb") as file:
                 shutil.copyfileobj(stream, file)
             text = read_text(copy)
-        yield from scan_table(text, name, hints)
+        yield from scan_table(text, name, options)
 
 
 def _is_table(stream: io.BufferedReader, name: str) -> bool:
-    """The content decides, so that a damaged first line of JSON costs only itself."""
+    """Tell a table from JSON Lines, even if the first line of JSON is damaged."""
     start = stream.peek().replace(b"\0", b"")
     if start.startswith(b"PK\x03\x04"):
         return True

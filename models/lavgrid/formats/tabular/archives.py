@@ -1,4 +1,4 @@
-"""Zip archives of XML, unpacked within a limit before any library sees them."""
+"""Zip archives of XML, unpacked within a size limit before any library reads them."""
 
 import io
 import zipfile
@@ -9,7 +9,7 @@ from lavgrid.errors import Fault, InputError
 MOST_MEMBERS = 10_000
 
 _BOUNDED_METHODS = (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED)
-"""Python unpacks the others whole, whatever size they have stated."""
+"""Python unpacks members of other methods whole, whatever size they declare."""
 
 
 def unpack(content: bytes, most_bytes: int) -> dict[str, bytes]:
@@ -31,7 +31,7 @@ def pack(members: Mapping[str, bytes]) -> io.BytesIO:
     packed = io.BytesIO()
     with zipfile.ZipFile(packed, "w") as archive:
         for name, content in members.items():
-            # Without its zero bytes, the word shows in UTF-16 too.
+            # Removing zero bytes finds the word in UTF-16 too.
             if b"<!DOCTYPE" in content.replace(b"\0", b""):
                 raise InputError(Fault(f"{name!r:.60} has a DOCTYPE, which this format never has"))
             archive.writestr(zipfile.ZipInfo(name), content)

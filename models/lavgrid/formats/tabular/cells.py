@@ -1,4 +1,4 @@
-"""Tables of text, as people and spreadsheets save them."""
+"""Rows and numbers in CSV text, as people and spreadsheets save them."""
 
 import csv
 import io
@@ -19,18 +19,29 @@ _MINUS_SIGNS = dict.fromkeys(map(ord, "\u2212\u2013"), "-")
 _NUMBER = re.compile(r"[+-]?(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:[eE][+-]?\d+)?", re.ASCII)
 _MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _ZERO_FRACTION = re.compile(r"(\d+)[.,]00?")
-"""Three zeros could be a thousand."""
+"""A whole number with .0 or .00. Three zeros are not accepted, since 7.000 could mean 7000."""
 _NEEDS_GUARD = re.compile(r"'*[-=+@#\s]")
 """The start of a formula or a comment. An apostrophe in front makes it text."""
 
 
-class Row(NamedTuple):
+class TextRow(NamedTuple):
+    """The cells of one row, and the line on which it starts, counted from 1."""
+
     line: int
     cells: list[str]
 
 
-def split_rows(text: str, delimiter: str) -> Iterator[Row]:
-    """The rows that hold something, with their cells trimmed. Comments are left out."""
+def split_rows(text: str, delimiter: str) -> Iterator[TextRow]:
+    """Split CSV text into rows.
+
+    Args:
+        text: The text, with lines ended by a line feed.
+        delimiter: The character between cells.
+    Yields:
+        Each row that is neither empty nor a comment, with its cells trimmed.
+    Raises:
+        InputError: The text is not valid CSV, for instance for an unclosed quotation mark.
+    """
     lines = io.StringIO(text.translate(_INVISIBLE))
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     line = 1
@@ -40,14 +51,21 @@ def split_rows(text: str, delimiter: str) -> Iterator[Row]:
             if any(cells) and not _is_comment(cells):
                 if any(cell.count(delimiter) > 1 and "\n" in cell for cell in raw):
                     raise csv.Error("a quotation mark is not closed, and takes in the next row")
-                yield Row(line, [_unguarded(cell) for cell in cells])
+                yield TextRow(line, [_unguarded(cell) for cell in cells])
             line = reader.line_num + 1
     except csv.Error as error:
         raise InputError(Fault(str(error), line=line)) from None
 
 
 def write_rows(rows: Iterable[Sequence[str | float | None]], path: FilePath) -> None:
-    """Write CSV in which no text can become a formula. `split_rows` undoes the guard."""
+    """Write CSV in which no text can become a formula. `split_rows` reads it back unchanged.
+
+    Args:
+        rows: The cells of each row. None is written as an empty cell.
+        path: The file to create or replace.
+    Raises:
+        OSError: The file cannot be written.
+    """
     with Path(path).open("w", encoding="utf-8", newline="") as file:
         csv.writer(file, lineterminator="\n").writerows(map(guarded, row) for row in rows)
 
@@ -57,18 +75,31 @@ def is_number(cell: str) -> bool:
 
 
 def as_label(cell: str) -> str:
-    """A bus or an address without the .0 that a spreadsheet or pandas may have given it."""
+    """Return a bus id or address without the .0 that a spreadsheet or pandas may have added."""
     return whole[1] if (whole := _ZERO_FRACTION.fullmatch(cell)) else cell
 
 
 @dataclass(frozen=True)
 class Numbers:
-    """How one table writes numbers. Only its other cells can tell what 1,250 or 1.250 means."""
+    """The number format of one table, which decides what 1,250 or 1.250 means.
+
+    Attributes:
+        decimal_mark: "." or ",", or None if the table's cells do not show which it uses.
+    """
 
     decimal_mark: str | None
 
     @classmethod
     def of(cls, cells: Iterable[str], delimiter: str) -> "Numbers":
+        """Infer the number format of a table.
+
+        Args:
+            cells: The cells that should hold numbers.
+            delimiter: The table's delimiter.
+        Returns:
+            The format that the unambiguous cells show. If they show none, the decimal mark is a
+            point, except between semicolons, where it stays unknown.
+        """
         plain = (cell.translate(_MINUS_SIGNS) for cell in cells if is_number(cell))
         telling = "".join(cell for cell in plain if not _MAYBE_THOUSANDS.fullmatch(cell))
         marks = [mark for mark in ".," if mark in telling]
@@ -77,7 +108,16 @@ class Numbers:
         return cls(marks[0] if len(marks) == 1 else None)
 
     def read(self, cell: str) -> float:
-        """The finite number in a cell. Raises ValueError with the cause."""
+        """Read the number in a cell.
+
+        Args:
+            cell: The cell's text.
+        Returns:
+            A finite number.
+        Raises:
+            ValueError: The cell is empty, not a number, ambiguous or too large. The message says
+                which.
+        """
         text = cell.translate(_MINUS_SIGNS)
         if not _NUMBER.fullmatch(text):
             grouped = re.fullmatch(r"[+-]?\d{1,3}([.,'\s]\d{3})+([.,]\d+)?", text)
@@ -97,7 +137,13 @@ def _is_comment(cells: list[str]) -> bool:
 
 
 def guarded(cell: str | float | None) -> str | float | None:
-    """The cell, such that a spreadsheet takes no text in it for a formula."""
+    """Protect a cell from being taken for a formula by a spreadsheet.
+
+    Args:
+        cell: Text, a number or None.
+    Returns:
+        The cell, with an apostrophe in front if it is text that starts like a formula or comment.
+    """
     return f"'{cell}" if isinstance(cell, str) and _NEEDS_GUARD.match(cell) else cell
 
 

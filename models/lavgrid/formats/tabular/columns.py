@@ -1,4 +1,4 @@
-"""Tables whose columns have names."""
+"""The reader of tables with named columns, which finds the header and catches misspelt names."""
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
@@ -7,7 +7,7 @@ from difflib import get_close_matches
 from itertools import islice, pairwise
 
 from lavgrid.errors import Fault, InputError, raise_if_any
-from lavgrid.formats.tabular.cells import DELIMITERS, Row, split_rows
+from lavgrid.formats.tabular.cells import DELIMITERS, TextRow, split_rows
 
 HEADER_WITHIN_ROWS = 30
 """Room for a title and remarks above the header."""
@@ -17,25 +17,47 @@ MISSPELLING_SIMILARITY = 0.75
 
 
 @dataclass(frozen=True)
-class Table:
+class ParsedTable:
+    """The rows of a table, by column name.
+
+    Attributes:
+        delimiter: The character between cells.
+        records: By line, the row's cells in the known columns, without the empty ones.
+        faults: One for each row that does not fit the header. Such rows are not in `records`.
+    """
+
     delimiter: str
     records: dict[int, dict[str, str]]
-    """For each line, its cells in the known columns, without the empty ones."""
     faults: list[Fault]
-    """Of the rows that do not fit the header, which are not among the records."""
 
 
 @dataclass(frozen=True)
 class Columns:
-    """The columns of one kind of table. Others are ignored, unless they seem meant as these."""
+    """The columns of one kind of table. Any other is ignored, unless it looks like a mistake.
+
+    Attributes:
+        required: The columns that must be there.
+        optional: The columns that may be there.
+        numeric: Those that hold numbers, which a decimal comma could split.
+        mistaken: Wrong names that people give a column, in lower-case letters only, each with the
+            right name.
+    """
 
     required: Sequence[str]
     optional: Sequence[str]
     numeric: Sequence[str]
     mistaken: Mapping[str, str]
-    """Names that people give to a column, in lower-case letters only, and its real name."""
 
-    def read(self, text: str) -> Table:
+    def read(self, text: str) -> ParsedTable:
+        """Find the header and the delimiter, and read the rows below.
+
+        Args:
+            text: The table as CSV text.
+        Returns:
+            The rows, and the faults of those that do not fit the header.
+        Raises:
+            InputError: There is no header, or a column is missing, repeated or misspelt.
+        """
         delimiter, header = self._find_header(text)
         raise_if_any(self._header_faults(header))
         names = [self._name(cell) for cell in header.cells]
@@ -52,7 +74,7 @@ class Columns:
             else:
                 named = zip(names, cells, strict=False)
                 records[line] = {name: cell for name, cell in named if name and cell}
-        return Table(delimiter, records, faults)
+        return ParsedTable(delimiter, records, faults)
 
     def _splits_a_number(self, names: list[str | None], cells: list[str]) -> bool:
         return any(
@@ -64,7 +86,7 @@ class Columns:
         known = (*self.required, *self.optional)
         return next((name for name in known if _letters(name) == _letters(heading)), None)
 
-    def _find_header(self, text: str) -> tuple[str, Row]:
+    def _find_header(self, text: str) -> tuple[str, TextRow]:
         """The first row that names the most columns, under any delimiter."""
         best, most, failure = None, 0, None
         for delimiter in DELIMITERS:
@@ -80,7 +102,7 @@ class Columns:
             raise failure or InputError(Fault(f"{cause}; the first row must name {wanted}"))
         return best
 
-    def _header_faults(self, header: Row) -> Iterator[Fault]:
+    def _header_faults(self, header: TextRow) -> Iterator[Fault]:
         names = [self._name(cell) for cell in header.cells]
         absent = [name for name in (*self.required, *self.optional) if name not in names]
         for name in dict.fromkeys(filter(None, names)):

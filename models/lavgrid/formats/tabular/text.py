@@ -1,4 +1,4 @@
-"""Text from files, whatever their encoding and line ends."""
+"""The reading of text files in any common encoding and with any line ends."""
 
 import codecs
 import io
@@ -35,7 +35,13 @@ logger = logging.getLogger(__name__)
 
 @contextmanager
 def faults_in(path: FilePath) -> Iterator[None]:
-    """Give this file's name to the faults within, and make a fault of a failure to open it."""
+    """Name a file in the errors raised inside the `with` block.
+
+    Args:
+        path: The file's name.
+    Raises:
+        InputError: In place of an InputError or OSError from the block, with the file's name.
+    """
     try:
         yield
     except InputError as error:
@@ -45,9 +51,16 @@ def faults_in(path: FilePath) -> Iterator[None]:
 
 
 def read_text(path: FilePath) -> str:
-    """A file's text, its lines ended by "\\n". What is not Unicode is taken as Windows-1252.
+    """Read a file as text. Bytes that are not Unicode are read as Windows-1252, with a warning.
 
-    An xlsx workbook gives its sheet as CSV, each row on the line of its number.
+    Args:
+        path: A text file, or an xlsx workbook.
+    Returns:
+        The text, with each line ended by a line feed. A workbook gives its first sheet as CSV, with
+        each row on the line of the same number.
+    Raises:
+        InputError: The file is binary or damaged.
+        OSError: The file cannot be opened.
     """
     content = Path(path).read_bytes()
     if is_workbook(content):
@@ -69,10 +82,16 @@ def read_text(path: FilePath) -> str:
 
 
 def stream_lines(stream: io.BufferedReader, longest: int) -> Iterator[tuple[int, bytes]]:
-    """The numbered lines that are not blank, in UTF-8, each as soon as it arrives.
+    """Read lines from a stream, each as soon as it arrives.
 
-    Bytes that are not UTF-8 pass unchanged, so that they cost only their own line. Of a line
-    with more than `longest` characters, one more than that is kept.
+    Args:
+        stream: The stream, which is left open.
+        longest: A longer line is cut to one character more than this.
+    Yields:
+        The number and UTF-8 bytes of each line that is not blank. Bytes that are not UTF-8 pass
+        unchanged, so that they spoil only their own line.
+    Raises:
+        InputError: The stream starts like a binary file.
     """
     encoding = _encoding(stream.peek(_SNIFFED_BYTES)[:_SNIFFED_BYTES])
     errors = "surrogateescape" if encoding == "utf-8-sig" else "replace"
@@ -101,7 +120,7 @@ def _encoding(start: bytes) -> str:
     for marks, encoding in _MARKS:
         if start.startswith(marks):
             return encoding
-    # Without a mark, UTF-16 shows in the zero byte that goes with each Latin letter.
+    # Without a byte order mark, UTF-16 shows in the zero byte that goes with each Latin letter.
     even, odd = start[::2], start[1::2]
     if len(odd) > 1 and all(even) and not any(odd):
         return "utf-16-le"

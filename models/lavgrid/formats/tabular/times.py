@@ -1,4 +1,4 @@
-"""Times as historians and spreadsheets write them."""
+"""The parsing of times and time zones, as historians and spreadsheets write them."""
 
 import re
 from collections.abc import Iterable
@@ -15,7 +15,8 @@ DateOrder: TypeAlias = Literal["dmy", "mdy", "ymd"]
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _TICKS = ((0, 1e10, 1), (6e11, 1e13, 10**3), (6e14, 1e16, 10**6), (6e17, 1e19, 10**9))
-"""Counts since 1970, and their ticks a second. Between 1989 and 2286 the size tells the unit."""
+"""Ranges of counts since 1970, each with its ticks per second. Between 1989 and 2286, the size of a
+count shows its unit."""
 _SPREADSHEET_DAYS = (30_000, 60_000)
 """The years 1982 to 2064, as a spreadsheet shows a date that has lost its format."""
 
@@ -34,7 +35,15 @@ _WRITTEN = re.compile(
 
 
 def read_zone(name: str) -> tzinfo:
-    """A zone by its name, such as Europe/Paris, or by its offset."""
+    """Look up a time zone.
+
+    Args:
+        name: An IANA name such as Europe/Paris, or an offset such as +01:00.
+    Returns:
+        The zone.
+    Raises:
+        InputError: There is no such zone.
+    """
     with suppress(ValueError, KeyError, OSError):
         offset = name and re.fullmatch(_OFFSET, name, re.ASCII | re.I)
         return _fixed_zone(offset) if offset else ZoneInfo(name)
@@ -50,7 +59,7 @@ def is_instant(cell: str) -> bool:
 
 @dataclass(frozen=True)
 class Times:
-    """How one column writes times. Only its other cells can tell what 01/02/2026 means."""
+    """The time format of one column, inferred from all its cells, which decides 01/02/2026."""
 
     zone: tzinfo
     order: DateOrder | None
@@ -60,7 +69,7 @@ class Times:
     @classmethod
     def of(cls, cells: Iterable[str], zone: tzinfo, order: DateOrder | None) -> "Times":
         """`zone` is for the times that name none."""
-        plan: set[DateOrder] = set()
+        orders: set[DateOrder] = set()
         lacks_zone, counts = False, []
         for cell in set(cells):
             if parts := _written(cell):
@@ -68,11 +77,11 @@ class Times:
                 if parts["a"].isdigit() and parts["b"].isdigit() and len(parts["c"]) == 4:
                     first, second = int(parts["a"]), int(parts["b"])
                     if (first > 12) != (second > 12):
-                        plan.add("dmy" if first > 12 else "mdy")
+                        orders.add("dmy" if first > 12 else "mdy")
             elif _COUNT.fullmatch(cell):
                 counts.append(float(cell.replace(",", ".")))
         low, high = _SPREADSHEET_DAYS
-        order = order or (plan.pop() if len(plan) == 1 else None)
+        order = order or (orders.pop() if len(orders) == 1 else None)
         return cls(zone, order, lacks_zone, all(low <= count <= high for count in counts))
 
     def read(self, cell: str) -> datetime:

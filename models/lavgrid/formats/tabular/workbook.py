@@ -1,4 +1,4 @@
-"""Excel workbooks, as the text of a table."""
+"""The conversion of an Excel workbook's sheet to CSV text."""
 
 import csv
 import io
@@ -13,10 +13,10 @@ from lavgrid.formats.extras import require
 from lavgrid.formats.tabular.archives import pack, unpack
 
 MOST_CELLS = 5_000_000
-"""In the rectangle that a sheet fills. So many take about a minute to read."""
+"""The most cells in the rectangle that a sheet fills. This many take about a minute to read."""
 
 MOST_BYTES = 250_000_000
-"""Of a workbook once it is unpacked, and of its sheet as text."""
+"""The largest size of an unpacked workbook, and of its sheet as text."""
 
 _Cells: TypeAlias = list[list[Any]]
 
@@ -24,7 +24,7 @@ logger = logging.getLogger(__name__)
 
 
 def is_workbook(content: bytes) -> bool:
-    """A zip archive lists its members uncompressed, so the name shows without unpacking it."""
+    """Tell whether a file is xlsx, from the member names that a zip archive stores as text."""
     return content.startswith(b"PK\x03\x04") and b"xl/workbook.xml" in content
 
 
@@ -66,7 +66,7 @@ def _rows(sheet: Any) -> Iterator[list[Any]]:
 
 
 def _trimmed(row: list[Any]) -> list[Any]:
-    """Without the cells at its end that have only a style."""
+    """The row without the cells at its end that have only a style."""
     return row[: max((k for k, cell in enumerate(row, 1) if cell.value is not None), default=0)]
 
 

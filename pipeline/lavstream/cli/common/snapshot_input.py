@@ -63,7 +63,7 @@ class SnapshotFile:
         Raises:
             InputError: The file, the map or an option cannot be used.
         """
-        from lavgrid.formats.snapshots.historian import Hints
+        from lavgrid.formats.snapshots.historian import TableOptions
         from lavgrid.formats.snapshots.reader import scan_snapshot_file, scan_snapshot_stream
         from lavgrid.formats.tabular.text import faults_in
         from lavgrid.formats.tabular.times import read_zone
@@ -77,7 +77,7 @@ class SnapshotFile:
         points = read_points(self.point_map) if self.point_map else {}
         breakers = {key: point.words for key, point in points.items() if point.kind == "breaker"}
         unmapped = [meter for meter in meters if meter.id not in points]
-        hints = Hints(zone, self.date_order, unmapped, points, breakers)
+        hints = TableOptions(zone, self.date_order, unmapped, points, breakers)
         if self.name == STANDARD_INPUT:
             stream: io.BufferedReader = io.BufferedReader(io.FileIO(0, closefd=False))
             lines = scan_snapshot_stream(stream, self.name, hints)

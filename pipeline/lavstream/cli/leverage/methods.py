@@ -7,7 +7,7 @@ from pathlib import Path
 from lavgrid import Configuration
 from lavgrid.methods import Comparison, MethodReport, compare_methods, find_leverage
 from lavgrid.methods.comparison import GROSS_ERROR_SIGMAS
-from lavgrid.methods.input_matrix import Source, Subject
+from lavgrid.methods.input_matrix import InputMatrix, Source
 from lavgrid.methods.reports import PartitionRow, Row, StatisticRow, Trial
 from lavgrid.methods.subsystems import read_subsystems
 from lavstream.cli.common.output import columns, show_json, show_lines
@@ -26,7 +26,7 @@ def show_method(
     """With no `method`, compare them all. With a `grid` to name, write JSON instead of a table."""
     subsystems = None
     if subsystems_file is not None:
-        subsystems = read_subsystems(subsystems_file, Subject.of(source, configuration).ids)
+        subsystems = read_subsystems(subsystems_file, InputMatrix.of(source, configuration).ids)
     found: Comparison | MethodReport
     with progress_bar("Analysing") as advance:
         if method is None:

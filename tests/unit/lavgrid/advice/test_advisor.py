@@ -9,7 +9,7 @@ from pypower import api as pypower
 
 from lavgrid import Estimator, Meter, Meters, Snapshot, read_meters, read_network
 from lavgrid.advice import advise, gather_candidates
-from lavgrid.advice.evaluation import Trials
+from lavgrid.advice.evaluation import CandidateEvaluator
 from lavgrid.advice.observability import restore_observability
 from lavgrid.formats.meters import write_meters
 from lavgrid.grid.topology import Topology
@@ -126,6 +126,6 @@ def test_buses_that_full_rank_leaves_too_faint_are_observed_too():
     network, hole = network_of(pypower.case118()), {str(bus) for bus in range(10, 20)}
     thinned = [m for k, m in enumerate(place_meters(network, share=0.6)) if k % 5 != 3]
     meters = Meters(network, [m for m in thinned if not {m.bus, m.to_bus} & hole])
-    trials = Trials(meters, gather_candidates(meters), "auto", "keep")
-    assert not trials.system([]).observable_buses.all()
-    assert trials.system(restore_observability(trials, [], 30)).observable_buses.all()
+    evaluator = CandidateEvaluator(meters, gather_candidates(meters), "auto", "keep")
+    assert not evaluator.system([]).observable_buses.all()
+    assert evaluator.system(restore_observability(evaluator, [], 30)).observable_buses.all()

@@ -11,7 +11,7 @@ from lavgrid.errors import InputError
 from lavgrid.measurement.meter import Meter
 from lavgrid.measurement.meter_set import Meters
 from lavgrid.simulation import Scenario, Simulator, place_meters
-from lavgrid.simulation.operation import Demand, find_stage
+from lavgrid.simulation.operation import Demand, solve_switching
 from support.pypower_cases import branches, network_of, solved
 
 IEEE14 = network_of(pypower.case14())
@@ -49,7 +49,7 @@ def test_load_moves_smoothly_within_its_swing():
 def test_load_near_collapse_moves_less():
     def departure(times):
         network = replace(IEEE14, buses=replace(IEEE14.buses, load=IEEE14.buses.load * times))
-        stage, demand = find_stage(network, ()), Demand(network, 1, np.random.default_rng(0))
+        stage, demand = solve_switching(network, ()), Demand(network, 1, np.random.default_rng(0))
         voltages = [demand.solve(stage, frame) for frame in range(10, 200, 20)]
         power = [(v * (stage.topology.bus_current @ v).conj())[13].real for v in voltages]
         return np.array(power) / (-0.149 * times) - 1

@@ -1,4 +1,4 @@
-"""MATPOWER case files."""
+"""The conversion of a MATPOWER case to a network, with checks on its tables."""
 
 import logging
 from collections.abc import Iterator

@@ -1,4 +1,4 @@
-"""MATPOWER cases in MATLAB's binary format."""
+"""The reader of MATPOWER cases saved as MAT-files."""
 
 from dataclasses import dataclass, field
 

@@ -7,7 +7,7 @@ from typing import Protocol
 import numpy as np
 
 from lavgrid.errors import Fault, InputError
-from lavgrid.formats.networks.matpower.matlab.workspace import Workspace
+from lavgrid.formats.networks.matpower.matlab.workspace import MatlabWorkspace
 from lavgrid.numerics.arrays import Floats, Mask
 
 
@@ -47,7 +47,7 @@ LARGEST_NUMBER = 1e15
 """Bus numbers stay exact below this, and nothing physical comes near it."""
 
 
-class Variables(Protocol):
+class CaseVariables(Protocol):
     """The matrices of a case, and the lines that they come from if it is text."""
 
     @property
@@ -62,8 +62,8 @@ class Variables(Protocol):
 
 
 @dataclass(frozen=True)
-class Table:
-    workspace: Variables
+class CaseTable:
+    workspace: CaseVariables
     variable: str
     columns: dict[str, Floats]
 
@@ -88,18 +88,18 @@ class Table:
 
 @dataclass(frozen=True)
 class Case:
-    """The columns that we use, all of them finite."""
+    """A case's base power and tables, with the columns that we use, all of them finite."""
 
     base_mva: float
-    bus: Table
-    gen: Table
-    branch: Table
-    dcline: Table
+    bus: CaseTable
+    gen: CaseTable
+    branch: CaseTable
+    dcline: CaseTable
 
 
 def read_case(source: str) -> Case:
     functions = {"idx_bus": BUS_TYPES | COLUMNS["bus"], "idx_gen": COLUMNS["gen"]}
-    workspace = Workspace(source, functions | {"idx_brch": COLUMNS["branch"]})
+    workspace = MatlabWorkspace(source, functions | {"idx_brch": COLUMNS["branch"]})
     # Version 1 of the format returns its tables one by one; version 2 returns a struct.
     outputs = workspace.outputs or ["mpc"]
     prefix = f"{outputs[0]}." if len(outputs) == 1 else ""
@@ -109,7 +109,7 @@ def read_case(source: str) -> Case:
     return case_in(workspace, prefix)
 
 
-def case_in(workspace: Variables, prefix: str) -> Case:
+def case_in(workspace: CaseVariables, prefix: str) -> Case:
     """The case whose tables are the variables with this prefix."""
     base_mva, tables, faults = 0.0, {}, list(_not_modelled(workspace, prefix))
     for name in ("baseMVA", *_USED):
@@ -125,7 +125,7 @@ def case_in(workspace: Variables, prefix: str) -> Case:
     return Case(base_mva, **tables)
 
 
-def _base_mva(workspace: Variables, variable: str) -> float:
+def _base_mva(workspace: CaseVariables, variable: str) -> float:
     value = workspace.matrix(variable)
     if value is None or value.size != 1 or not 1 / LARGEST_NUMBER < value.item() < LARGEST_NUMBER:
         line = workspace.assigned_on.get(variable)
@@ -133,7 +133,7 @@ def _base_mva(workspace: Variables, variable: str) -> float:
     return float(value.item())
 
 
-def _table(workspace: Variables, variable: str, name: str) -> Table:
+def _table(workspace: CaseVariables, variable: str, name: str) -> CaseTable:
     matrix = workspace.matrix(variable)
     if matrix is None and name != "dcline":
         raise InputError(Fault("the table is missing", variable))
@@ -144,7 +144,7 @@ def _table(workspace: Variables, variable: str, name: str) -> Table:
     if matrix.shape[1] < width:
         cause = f"the table has {matrix.shape[1]} columns, and needs at least {width}"
         raise InputError(Fault(cause, variable, line=workspace.assigned_on.get(variable)))
-    table = Table(workspace, variable, {c: matrix[:, place - 1] for c, place in places.items()})
+    table = CaseTable(workspace, variable, {c: matrix[:, place - 1] for c, place in places.items()})
     if faults := [
         fault
         for column, values in table.columns.items()
@@ -154,7 +154,7 @@ def _table(workspace: Variables, variable: str, name: str) -> Table:
     return table
 
 
-def _not_modelled(workspace: Variables, prefix: str) -> Iterator[Fault]:
+def _not_modelled(workspace: CaseVariables, prefix: str) -> Iterator[Fault]:
     for what, names in _NOT_MODELLED.items():
         for variable in (prefix + name for name in names.split()):
             value = workspace.variables.get(variable)

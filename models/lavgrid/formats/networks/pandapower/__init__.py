@@ -1,1 +1,1 @@
-"""Networks and measurements of pandapower, read without it."""
+"""Readers of pandapower networks and measurements, which do not import pandapower."""

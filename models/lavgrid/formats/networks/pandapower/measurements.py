@@ -6,7 +6,7 @@ from typing import Any
 
 from lavgrid.errors import Fault, InputError, raise_if_any
 from lavgrid.formats.networks.builder import listed
-from lavgrid.formats.networks.pandapower.tables import Net, Row, net_in_json, net_in_object
+from lavgrid.formats.networks.pandapower.tables import ElementRow, Net, net_in_json, net_in_object
 from lavgrid.formats.tabular.text import FilePath, faults_in, read_text
 from lavgrid.measurement.meter import Meter
 from lavgrid.measurement.snapshot import Snapshot
@@ -19,10 +19,19 @@ logger = logging.getLogger(__name__)
 
 
 def pandapower_measurements(net: Mapping[str, Any] | FilePath) -> tuple[list[Meter], Snapshot]:
-    """The meters and the readings in a `pandapowerNet`, or in its JSON file.
+    """Convert a pandapower network's measurement table to meters and a snapshot.
 
-    A meter's id is its name if all have different ones, and else its index. The readings stay
-    as they are in the table: injections, which pandapower counts as load, get a scale of -1.
+    A meter's id is its name if all names differ, and else its index. The readings keep the table's
+    values: injections, which pandapower counts as load, get a scale of -1. A measurement that fits
+    no kind of meter is left out, with a warning.
+
+    Args:
+        net: A `pandapowerNet`, or the path of its JSON file.
+    Returns:
+        The meters, and a snapshot of their readings.
+    Raises:
+        InputError: The network cannot be read, or a measurement has a wrong element, side or
+            number.
     """
     if isinstance(net, Mapping):
         return measurements_in(net_in_object(net))
@@ -53,7 +62,7 @@ def measurements_in(tables: Net) -> tuple[list[Meter], Snapshot]:
     return meters, Snapshot(values)
 
 
-def _meter(name: str, row: Row, branches: dict[str, Row]) -> Meter | None:
+def _meter(name: str, row: ElementRow, branches: dict[str, ElementRow]) -> Meter | None:
     quantity, table = row.text("measurement_type"), row.text("element_type")
     element, sigma = row.text("element"), row.number("std_dev")
     if table == "bus" and quantity in _AT_A_BUS:

@@ -1,4 +1,4 @@
-"""A pandapower network's elements as buses, branches and generators."""
+"""The conversion of a pandapower network's elements to buses, branches and generators."""
 
 import cmath
 import math
@@ -7,9 +7,9 @@ from functools import partial
 from typing import Any
 
 from lavgrid.errors import Fault, InputError
-from lavgrid.formats.networks.builder import AS_INJECTION, Assembly, Bus, Section
+from lavgrid.formats.networks.builder import AS_INJECTION, Bus, NetworkBuilder, Section
 from lavgrid.formats.networks.pandapower import transformers
-from lavgrid.formats.networks.pandapower.tables import Net, Row, net_in_json, net_in_object
+from lavgrid.formats.networks.pandapower.tables import ElementRow, Net, net_in_json, net_in_object
 from lavgrid.grid.network import Network
 
 SWITCH_IMPEDANCE_ANGLE = math.atan(1 / 2)
@@ -19,7 +19,16 @@ _SWITCHED = {"l": "line", "t": "trafo", "t3": "trafo3w"}
 
 
 def from_pandapower(net: Mapping[str, Any]) -> Network:
-    """The network of a `pandapowerNet`. Raises InputError with all that cannot be modelled."""
+    """Convert a pandapower network.
+
+    Args:
+        net: A `pandapowerNet`. It is not changed.
+    Returns:
+        The network, in per unit. A bus's id is its index, and a branch's is like "line:3".
+    Raises:
+        InputError: `net` is not a pandapower network, or has elements that cannot be modelled. It
+            lists them all.
+    """
     return _Reader(net_in_object(net)).read()
 
 
@@ -30,13 +39,13 @@ def parse_pandapower(text: str) -> Network:
 class _Reader:
     def __init__(self, net: Net) -> None:
         self.net = net
-        self.grid = Assembly(net.settings.number("sn_mva"))
+        self.grid = NetworkBuilder(net.settings.number("sn_mva"))
         if not self.grid.base_mva > 0:
             raise InputError(Fault("the base power must be positive", "sn_mva"))
         self.open_ends: set[tuple[str, str]] = set()
 
     def read(self) -> Network:
-        branches: dict[str, Callable[[Row], None]] = {
+        branches: dict[str, Callable[[ElementRow], None]] = {
             "bus": self.bus,
             "switch": self.switch,
             "line": self.line,
@@ -44,7 +53,7 @@ class _Reader:
             "trafo3w": self.trafo3w,
             "impedance": self.impedance,
         }
-        others: dict[str, Callable[[Row], None]] = {
+        others: dict[str, Callable[[ElementRow], None]] = {
             "ext_grid": self.ext_grid,
             "gen": self.gen,
             "load": partial(self.load, sign=1),
@@ -68,19 +77,19 @@ class _Reader:
                         readers.get(table, self.unknown)(row)
         return self.grid.network()
 
-    def at(self, row: Row, column: str = "bus") -> Bus:
+    def at(self, row: ElementRow, column: str = "bus") -> Bus:
         return self.grid.bus(row.text(column))
 
-    def unknown(self, row: Row) -> None:
+    def unknown(self, row: ElementRow) -> None:
         """Costs, groups and controllers are at no bus, and so no part of the circuit."""
         if any(str(column).endswith("bus") for column in row.cells):
             raise InputError(Fault("this kind of element cannot be modelled"))
 
-    def bus(self, row: Row) -> None:
+    def bus(self, row: ElementRow) -> None:
         bus = Bus(row.index, row.number("vn_kv", 0), row.text("name"), in_service=row.in_service)
         self.grid.add_bus(row.index, bus)
 
-    def switch(self, row: Row) -> None:
+    def switch(self, row: ElementRow) -> None:
         closed, kind = row.flag("closed", default=True), row.text("et")
         if kind == "b":
             start, end = self.at(row), self.at(row, "element")
@@ -92,7 +101,7 @@ class _Reader:
         elif not closed:
             self.open_ends.add((f"{_SWITCHED[kind]}:{row.text('element')}", self.at(row).id))
 
-    def closed(self, row: Row, start: Bus, end: Bus) -> tuple[bool, bool]:
+    def closed(self, row: ElementRow, start: Bus, end: Bus) -> tuple[bool, bool]:
         # Only a line stays charged from one end when the bus at its other is out of service.
         on = row.in_service and (row.table == "line" or (start.in_service and end.in_service))
         return (
@@ -100,7 +109,7 @@ class _Reader:
             on and (row.id, end.id) not in self.open_ends,
         )
 
-    def line(self, row: Row) -> None:
+    def line(self, row: ElementRow) -> None:
         start, end = self.at(row, "from_bus"), self.at(row, "to_bus")
         km, parallel, turns = row.number("length_km"), row.number("parallel", 1), start.kv / end.kv
         ohms = row.pair("r_ohm_per_km", "x_ohm_per_km") * km / parallel / turns**2
@@ -110,12 +119,12 @@ class _Reader:
         section = Section(ohms, half, half, turns)
         self.grid.add_branch(row.id, start, end, section, self.closed(row, start, end))
 
-    def trafo(self, row: Row) -> None:
+    def trafo(self, row: ElementRow) -> None:
         start, end = self.at(row, "hv_bus"), self.at(row, "lv_bus")
         section = transformers.two_windings(self.net, row)
         self.grid.add_branch(row.id, start, end, section, self.closed(row, start, end))
 
-    def trafo3w(self, row: Row) -> None:
+    def trafo3w(self, row: ElementRow) -> None:
         hv, mv, lv = (self.at(row, f"{side}_bus") for side in transformers.WINDINGS)
         star = self.grid.add_bus(row.id, Bus(row.id, hv.kv, row.text("name"), internal=True))
         legs = zip(transformers.WINDINGS, [(hv, star), (star, mv), (star, lv)], strict=True)
@@ -123,7 +132,7 @@ class _Reader:
         for (side, ends), section in zip(legs, sections, strict=True):
             self.grid.add_branch(f"{row.id}:{side}", *ends, section, self.closed(row, *ends))
 
-    def impedance(self, row: Row) -> None:
+    def impedance(self, row: ElementRow) -> None:
         start, end = self.at(row, "from_bus"), self.at(row, "to_bus")
         forward, base_ohms = row.pair("rft_pu", "xft_pu"), end.kv**2 / row.number("sn_mva")
         if not cmath.isclose(forward, row.pair("rtf_pu", "xtf_pu")):
@@ -132,28 +141,28 @@ class _Reader:
         section = Section(forward * base_ohms, at_from, at_to, start.kv / end.kv)
         self.grid.add_branch(row.id, start, end, section, self.closed(row, start, end))
 
-    def ext_grid(self, row: Row) -> None:
+    def ext_grid(self, row: ElementRow) -> None:
         bus = self.at(row)
         bus.reference = True
         bus.voltage = cmath.rect(row.number("vm_pu"), math.radians(row.number("va_degree", 0)))
         self.grid.add_generator(bus, 0, row.number("vm_pu"))
 
-    def gen(self, row: Row) -> None:
+    def gen(self, row: ElementRow) -> None:
         self.at(row).reference |= row.flag("slack")
         power = row.number("p_mw", 0) * row.number("scaling", 1)
         self.grid.add_generator(self.at(row), power, row.number("vm_pu"))
 
-    def load(self, row: Row, sign: int, phases: tuple[str, ...] = ("",)) -> None:
+    def load(self, row: ElementRow, sign: int, phases: tuple[str, ...] = ("",)) -> None:
         """A static generator is a negative load: it cannot keep an island alive."""
         power = sum(row.pair(f"p{phase}_mw", f"q{phase}_mvar", 0) for phase in phases)
         self.at(row).load_mva += sign * power * row.number("scaling", 1)
 
-    def motor(self, row: Row) -> None:
+    def motor(self, row: ElementRow) -> None:
         shaft = row.number("pn_mech_mw") * row.number("loading_percent") * row.number("scaling", 1)
         active, factor = shaft / row.number("efficiency_percent"), row.number("cos_phi")
         self.at(row).load_mva += complex(active, active * math.sqrt(abs(1 - factor**2)) / factor)
 
-    def shunt(self, row: Row) -> None:
+    def shunt(self, row: ElementRow) -> None:
         bus = self.at(row)
         if row.flag("step_dependency_table"):
             entry = transformers.characteristic(self.net, "shunt_characteristic_table", row, "step")
@@ -162,21 +171,21 @@ class _Reader:
             drawn = row.pair("p_mw", "q_mvar") * row.number("step", 1)
         bus.shunt_siemens += drawn.conjugate() / row.number("vn_kv", bus.kv) ** 2
 
-    def ward(self, row: Row) -> None:
+    def ward(self, row: ElementRow) -> None:
         bus = self.at(row)
         bus.load_mva += row.pair("ps_mw", "qs_mvar")
         bus.shunt_siemens += row.pair("pz_mw", "qz_mvar").conjugate() / bus.kv**2
 
-    def xward(self, row: Row) -> None:
+    def xward(self, row: ElementRow) -> None:
         self.ward(row)
         self.grid.add_generator(self.at(row), 0)
         self.grid.remark(AS_INJECTION, f"the voltage source of {row.id}")
 
-    def compensator(self, row: Row) -> None:
+    def compensator(self, row: ElementRow) -> None:
         self.grid.add_generator(self.at(row), 0, row.number("set_vm_pu"))
         self.grid.remark(AS_INJECTION, row.id)
 
-    def dcline(self, row: Row) -> None:
+    def dcline(self, row: ElementRow) -> None:
         sent = abs(row.number("p_mw"))
         received = sent * (1 - row.number("loss_percent") / 100) - row.number("loss_mw")
         powers = (-sent, received) if row.number("p_mw") > 0 else (received, -sent)

@@ -15,11 +15,11 @@ _SETTINGS = ("sn_mva", "f_hz")
 
 
 @dataclass(frozen=True)
-class Row:
+class ElementRow:
     table: str
     index: str
     cells: Mapping[str, Any]
-    """Without the empty ones."""
+    """By column, without the empty cells."""
 
     @property
     def id(self) -> str:
@@ -48,10 +48,10 @@ class Row:
 
 @dataclass(frozen=True)
 class Net:
-    settings: Row
-    tables: Mapping[str, list[Row]]
+    settings: ElementRow
+    tables: Mapping[str, list[ElementRow]]
 
-    def __getitem__(self, table: str) -> list[Row]:
+    def __getitem__(self, table: str) -> list[ElementRow]:
         return self.tables.get(table, [])
 
 
@@ -89,7 +89,9 @@ def net_in_object(net: Mapping[str, Any]) -> Net:
 def _net(settings: dict[str, Any], frames: dict[str, Any]) -> Net:
     tables = {
         name: [
-            Row(name, _label(index), _filled(dict(zip(frame["columns"], cells, strict=True))))
+            ElementRow(
+                name, _label(index), _filled(dict(zip(frame["columns"], cells, strict=True)))
+            )
             for index, cells in zip(frame["index"], frame["data"], strict=True)
         ]
         for name, frame in frames.items()
@@ -97,7 +99,7 @@ def _net(settings: dict[str, Any], frames: dict[str, Any]) -> Net:
     for name in ("bus", "line", "trafo", "trafo3w", "impedance", "switch", "measurement"):
         if len({row.index for row in tables.get(name, [])}) < len(tables.get(name, [])):
             raise InputError(Fault("two rows of the table have the same index", name))
-    return Net(Row("net", "", _filled(settings)), tables)
+    return Net(ElementRow("net", "", _filled(settings)), tables)
 
 
 def _is_input(name: str) -> bool:
@@ -115,6 +117,6 @@ def _filled(cells: dict[str, Any]) -> dict[str, Any]:
 
 
 def _label(value: object) -> str:
-    """An index turns into a float in a column that has gaps. JSON can hold half a character."""
+    """A cell as text. Undoes pandas' float indices, and replaces unpaired surrogates."""
     text = str(int(value) if isinstance(value, float) and value.is_integer() else value)
     return text.encode(errors="replace").decode()

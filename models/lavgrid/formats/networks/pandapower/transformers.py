@@ -1,4 +1,4 @@
-"""Transformers from their ratings, in the T circuit that pandapower's power flow uses."""
+"""Equivalent circuits of pandapower's transformers, by the T model of its power flow."""
 
 import cmath
 import math
@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 from lavgrid.errors import Fault, InputError
 from lavgrid.formats.networks.builder import Section
-from lavgrid.formats.networks.pandapower.tables import Net, Row
+from lavgrid.formats.networks.pandapower.tables import ElementRow, Net
 
 WINDINGS = ("hv", "mv", "lv")
 
@@ -21,7 +21,7 @@ class _Pair:
     """In per unit on 1 MVA."""
     magnetising_mva: complex
     hv_share: complex = 0.5 + 0.5j
-    """Of the resistance, and of the reactance."""
+    """The hv side's share of the resistance, and of the reactance."""
 
     def tapped(self, side: str, factor: complex) -> "_Pair":
         if side == "hv":
@@ -39,7 +39,7 @@ class _Pair:
         return Section(series, b * y / series, a * y / series, self.hv_kv / self.lv_kv)
 
 
-def two_windings(net: Net, row: Row) -> Section:
+def two_windings(net: Net, row: ElementRow) -> Section:
     row = _at_its_tap(net, row)
     rating, parallel = row.number("sn_mva"), row.number("parallel", 1)
     pair = _Pair(
@@ -54,7 +54,7 @@ def two_windings(net: Net, row: Row) -> Section:
     return pair.section()
 
 
-def three_windings(net: Net, row: Row) -> list[Section]:
+def three_windings(net: Net, row: ElementRow) -> list[Section]:
     """From hv to the star point, and from there to mv and to lv."""
     row = _at_its_tap(net, row)
     rating = [row.number(f"sn_{side}_mva") for side in WINDINGS]
@@ -81,7 +81,7 @@ def three_windings(net: Net, row: Row) -> list[Section]:
     return sections
 
 
-def characteristic(net: Net, table: str, row: Row, step: str) -> Row:
+def characteristic(net: Net, table: str, row: ElementRow, step: str) -> ElementRow:
     """The row of a characteristic table that holds at an element's present step."""
     wanted = row.text("id_characteristic_table"), row.text(step)
     for entry in net[table]:
@@ -90,7 +90,7 @@ def characteristic(net: Net, table: str, row: Row, step: str) -> Row:
     raise InputError(Fault(f"{table} has no row for step {wanted[1]}", step))
 
 
-def _at_its_tap(net: Net, row: Row) -> Row:
+def _at_its_tap(net: Net, row: ElementRow) -> ElementRow:
     if row.flag("tap_dependent_impedance"):
         cause = "a spline cannot be modelled: give a trafo_characteristic_table"
         raise InputError(Fault(cause, "tap_dependent_impedance"))
@@ -100,7 +100,7 @@ def _at_its_tap(net: Net, row: Row) -> Row:
     return replace(row, cells={**row.cells, **entry.cells})
 
 
-def _tap_factor(row: Row, tap: str) -> complex:
+def _tap_factor(row: ElementRow, tap: str) -> complex:
     """What the tap changer does to its winding's rated voltage."""
     if row.flag(f"{tap}_dependency_table"):
         return _turned(row.number("voltage_ratio"), row.number("angle_deg", 0))
@@ -120,14 +120,14 @@ def _tap_factor(row: Row, tap: str) -> complex:
     return 1.0
 
 
-def _leakage(row: Row, side: str) -> complex:
+def _leakage(row: ElementRow, side: str) -> complex:
     whole, real = row.number(f"vk{side}_percent"), row.number(f"vkr{side}_percent")
     if abs(real) > abs(whole):
         raise InputError(Fault(f"it is larger than vk{side}_percent", f"vkr{side}_percent"))
     return complex(real, math.copysign(math.sqrt(whole**2 - real**2), whole)) / 100
 
 
-def _magnetising(row: Row, rating: float) -> complex:
+def _magnetising(row: ElementRow, rating: float) -> complex:
     iron, whole = row.number("pfe_kw", 0) / 1e3, row.number("i0_percent", 0) / 100 * rating
     return complex(iron, -math.sqrt(max(whole**2 - iron**2, 0)))
 

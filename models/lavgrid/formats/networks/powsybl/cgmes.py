@@ -1,4 +1,4 @@
-"""The profiles of a CGMES model, and the equipment in them that pypowsybl has passed over."""
+"""The reader of a CGMES model's profiles, and a check for equipment that pypowsybl skipped."""
 
 import re
 from collections.abc import Collection, Iterator, Mapping
@@ -6,11 +6,11 @@ from pathlib import Path
 from urllib.parse import unquote
 
 from lavgrid.errors import Fault, InputError
-from lavgrid.formats.networks.builder import Assembly
+from lavgrid.formats.networks.builder import NetworkBuilder
 from lavgrid.formats.tabular.archives import unpack
 
 MOST_BYTES = 1_000_000_000
-"""Of a model once it is unpacked."""
+"""The largest size of an unpacked model."""
 
 NESTED_ARCHIVES = 2
 
@@ -18,11 +18,11 @@ _OBJECT = re.compile(rb"""<\w+:(\w+)\s+rdf:(?:ID|about)=["']([^"']*)""")
 _HAS_TERMINAL = re.compile(rb"""Terminal\.ConductingEquipment\s+rdf:resource=["']([^"']*)""")
 _PART_OF_A_BUS = re.compile("BusbarSection|Junction|EquivalentInjection")
 _SWITCH = re.compile(r"\w*(Switch|Breaker|Disconnector)|Jumper|Fuse")
-"""One is dropped where both its ends lie in one topological node."""
+"""pypowsybl drops a switch whose two ends lie in one topological node."""
 
 
 def read_profiles(path: Path) -> dict[str, bytes]:
-    """Those in a zip archive or a folder, where each may be zipped again."""
+    """Read the XML profiles in a zip archive or a folder, where each may be zipped again."""
     profiles: dict[str, bytes] = {}
     for file in sorted(path.iterdir()) if path.is_dir() else [path]:
         if file.suffix.lower() in (".xml", ".zip"):
@@ -32,8 +32,10 @@ def read_profiles(path: Path) -> dict[str, bytes]:
     return profiles
 
 
-def account_for(profiles: Mapping[str, bytes], known: Collection[str], grid: Assembly) -> None:
-    """Name in `grid` all equipment that has a terminal, and an id that is not `known`."""
+def account_for(
+    profiles: Mapping[str, bytes], known: Collection[str], grid: NetworkBuilder
+) -> None:
+    """Give `grid` a fault or warning for each connected piece of equipment not in `known`."""
     kinds = {name: kind for content in profiles.values() for name, kind in _objects(content)}
     read = {_bare(name) for name in known}
     connected = (name for content in profiles.values() for name in _HAS_TERMINAL.findall(content))

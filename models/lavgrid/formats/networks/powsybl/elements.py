@@ -1,4 +1,4 @@
-"""The elements of a pypowsybl network, in its bus/breaker view."""
+"""The conversion of a pypowsybl network's elements, from its bus/breaker view."""
 
 import cmath
 import math
@@ -6,9 +6,9 @@ from collections.abc import Iterator
 from typing import Any, TypeAlias
 
 from lavgrid.errors import Fault
-from lavgrid.formats.networks.builder import AS_INJECTION, Assembly, Bus, Section
+from lavgrid.formats.networks.builder import AS_INJECTION, Bus, NetworkBuilder, Section
 
-Record: TypeAlias = dict[str, Any]
+ElementRecord: TypeAlias = dict[str, Any]
 
 _READ = """NETWORK SUBSTATION VOLTAGE_LEVEL AREA BUS BUSBAR_SECTION SWITCH LINE TIE_LINE
     TWO_WINDINGS_TRANSFORMER THREE_WINDINGS_TRANSFORMER BOUNDARY_LINE DANGLING_LINE GENERATOR
@@ -21,7 +21,7 @@ class Elements:
     """Reads a network under pypowsybl's ids, which for XIIDM and CGMES are the file's own."""
 
     def __init__(self, source: Any, base_mva: float) -> None:
-        self.source, self.grid = source, Assembly(base_mva)
+        self.source, self.grid = source, NetworkBuilder(base_mva)
 
     def branch_name(self, element: str, leg: str = "") -> tuple[str, str]:
         """A branch's id and its circuit id, either of which may be empty."""
@@ -41,8 +41,8 @@ class Elements:
             for bus in sorted(buses, key=lambda bus: not bus.regulated)[:1]:
                 bus.reference = True
 
-    def read(self) -> Assembly:
-        # An open switch parts two buses in any case. Retained, it can be closed by a snapshot.
+    def read(self) -> NetworkBuilder:
+        # An open switch separates two buses anyway. If retained, a snapshot can close it.
         switches = self.source.get_switches(attributes=["open", "retained", "node1"])
         parting = switches.index[switches.open & ~switches.retained & (switches.node1 >= 0)]
         if len(parting):
@@ -79,11 +79,11 @@ class Elements:
         )
         return self.grid
 
-    def rows(self, table: str) -> Iterator[tuple[str, Record]]:
+    def rows(self, table: str) -> Iterator[tuple[str, ElementRecord]]:
         frame = getattr(self.source, f"get_{table}")(all_attributes=True)
         return zip(frame.index, frame.to_dict("records"), strict=True)
 
-    def _at(self, row: Record, side: str = "") -> Bus:
+    def _at(self, row: ElementRecord, side: str = "") -> Bus:
         return self.grid.bus(row[f"bus_breaker_bus{side}_id"])
 
     def _buses(self) -> None:
@@ -99,11 +99,13 @@ class Elements:
             if row["v_mag"] > 0 and math.isfinite(row["v_angle"]):
                 bus.voltage = cmath.rect(row["v_mag"] / bus.kv, math.radians(row["v_angle"]))
 
-    def _join(self, name: str, row: Record, section: Section, closed: tuple[bool, bool]) -> None:
+    def _join(
+        self, name: str, row: ElementRecord, section: Section, closed: tuple[bool, bool]
+    ) -> None:
         own, circuit = self.branch_name(name)
         self.grid.add_branch(own, self._at(row, "1"), self._at(row, "2"), section, closed, circuit)
 
-    def _line(self, name: str, row: Record) -> None:
+    def _line(self, name: str, row: ElementRecord) -> None:
         grounds = complex(row["g1"], row["b1"]), complex(row["g2"], row["b2"])
         ohms, nominal = complex(row["r"], row["x"]), self._at(row, "1").kv / self._at(row, "2").kv
         # With no impedance, a line makes one node of its buses whatever their nominal voltages.
@@ -113,10 +115,10 @@ class Elements:
             section = min(section, section.behind(nominal), key=lambda s: abs(s.to_siemens))
         self._join(name, row, section, _closed(row))
 
-    def _transformer(self, name: str, row: Record) -> None:
+    def _transformer(self, name: str, row: ElementRecord) -> None:
         self._join(name, row, _winding(row, ""), _closed(row))
 
-    def _three_windings(self, name: str, row: Record) -> None:
+    def _three_windings(self, name: str, row: ElementRecord) -> None:
         star = Bus(self.star_name(name), row["rated_u0"], row["name"], internal=True)
         self.grid.add_bus((name, "star"), star)
         alive = any(row[f"connected{leg}"] for leg in "123")
@@ -125,7 +127,7 @@ class Elements:
             closed = row[f"connected{leg}"], alive
             self.grid.add_branch(own, self._at(row, leg), star, _winding(row, leg), closed, circuit)
 
-    def _boundary_line(self, name: str, row: Record) -> None:
+    def _boundary_line(self, name: str, row: ElementRecord) -> None:
         """Its far end is a bus, which the two halves of a tie line share."""
         near, key = self._at(row), (row["tie_line_id"] or name, "boundary")
         if key not in self.grid.buses:
@@ -137,47 +139,47 @@ class Elements:
         section = Section(complex(row["r"], row["x"]), complex(row["g"], row["b"]))
         self.grid.add_branch(name, near, far, section, (row["connected"], True))
 
-    def _switch(self, name: str, row: Record) -> None:
+    def _switch(self, name: str, row: ElementRecord) -> None:
         if row["retained"] or row["node1"] < 0:
             self._join(name, row, Section(), (not row["open"],) * 2)
         else:
             self.grid.remark(_MERGED, name.strip())
 
-    def _generator(self, name: str, row: Record) -> None:
+    def _generator(self, name: str, row: ElementRecord) -> None:
         bus, setpoint = self._at(row), None
         if row["voltage_regulator_on"] and row["target_v"] > 0:
             held = self.grid.buses.get(row["regulated_bus_breaker_bus_id"], bus)
             setpoint = row["target_v"] / held.kv
         self.grid.add_generator(bus, _pair(row, "target_p", "target_q"), setpoint)
 
-    def _battery(self, name: str, row: Record) -> None:
+    def _battery(self, name: str, row: ElementRecord) -> None:
         self.grid.add_generator(self._at(row), _pair(row, "target_p", "target_q"))
 
-    def _load(self, name: str, row: Record) -> None:
+    def _load(self, name: str, row: ElementRecord) -> None:
         self._at(row).load_mva += _pair(row, "p0", "q0")
 
-    def shunt(self, name: str, row: Record) -> None:
+    def shunt(self, name: str, row: ElementRecord) -> None:
         self._at(row).shunt_siemens += _pair(row, "g", "b")
 
-    def _converter(self, name: str, row: Record) -> None:
+    def _converter(self, name: str, row: ElementRecord) -> None:
         self.grid.add_generator(self._at(row), -_pair(row, "p", "q"))
         self.grid.remark(AS_INJECTION, name.strip())
 
-    def _ground(self, name: str, row: Record) -> None:
+    def _ground(self, name: str, row: ElementRecord) -> None:
         self.grid.remark("Earthing points are left out, as in a power flow", name)
 
 
-def _closed(row: Record) -> tuple[bool, bool]:
+def _closed(row: ElementRecord) -> tuple[bool, bool]:
     return row["connected1"], row["connected2"]
 
 
-def _winding(row: Record, leg: str) -> Section:
+def _winding(row: ElementRecord, leg: str) -> Section:
     """The magnetising admittance lies between the ideal transformer and the impedance."""
     r, x, g, b = (row[f"{part}{leg}_at_current_tap"] for part in "rxgb")
     turns = 1 / cmath.rect(row[f"rho{leg}"], math.radians(row[f"alpha{leg}"]))
     return Section(complex(r, x), complex(g, b), turns=turns)
 
 
-def _pair(row: Record, real: str, imaginary: str) -> complex:
+def _pair(row: ElementRecord, real: str, imaginary: str) -> complex:
     """A setpoint that the file leaves out is NaN."""
     return complex(*(0.0 if math.isnan(row[part]) else row[part] for part in (real, imaginary)))

@@ -1,6 +1,6 @@
-"""From a file to pypowsybl, and on to a network.
+"""Readers of PSS/E RAW, XIIDM and CGMES files, through pypowsybl.
 
-It gets the content and never the path, beside which it would look for other files to read.
+pypowsybl is given a file's content and never its path, or it would read other files next to it.
 """
 
 import re

@@ -1,4 +1,4 @@
-"""pypowsybl, with its errors and warnings turned into ours."""
+"""The import of pypowsybl, and the conversion of its errors and warnings to ours."""
 
 import logging
 import re
@@ -20,7 +20,7 @@ logger = logging.getLogger(__name__)
 
 
 class _Remarks(logging.Handler):
-    """What pypowsybl leaves out of a file, and why it refuses one, it says only in its log."""
+    """Collects pypowsybl's log, the only place where it says what it skips or why it fails."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -33,7 +33,7 @@ class _Remarks(logging.Handler):
 
 @contextmanager
 def powsybl(format_name: str) -> Iterator[Any]:
-    """Its `network` module."""
+    """Yield `pypowsybl.network`, and turn its errors in the block into InputError."""
     remarks, source = _Remarks(), logging.getLogger("powsybl")
     level, propagate = source.level, source.propagate
     source.addHandler(remarks)

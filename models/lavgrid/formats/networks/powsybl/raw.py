@@ -1,4 +1,4 @@
-"""A PSS/E RAW file's network under its own ids, which pypowsybl has replaced."""
+"""The reader of a PSS/E RAW network, which restores the ids that pypowsybl replaces."""
 
 import cmath
 import math
@@ -8,8 +8,8 @@ from collections.abc import Iterator
 from typing import Any
 
 from lavgrid.errors import Fault
-from lavgrid.formats.networks.builder import Assembly, Bus, Section
-from lavgrid.formats.networks.powsybl.elements import Elements, Record
+from lavgrid.formats.networks.builder import Bus, NetworkBuilder, Section
+from lavgrid.formats.networks.powsybl.elements import ElementRecord, Elements
 from lavgrid.formats.networks.powsybl.raw_records import RawFile
 
 _BRANCH_ID = re.compile(r"[LT]-(\d+)-(\d+)-(.*)")
@@ -25,7 +25,7 @@ class RawElements(Elements):
         self._file = file
         self._switched: dict[str, Bus] = {}
 
-    def read(self) -> Assembly:
+    def read(self) -> NetworkBuilder:
         grid = super().read()
         order = {record.bus(0): record.line for record in self._file.sections["bus"]}
         grid.buses = dict(sorted(grid.buses.items(), key=lambda i: order.get(i[1].id, math.inf)))
@@ -42,7 +42,7 @@ class RawElements(Elements):
                 bus.shunt_siemens += 1j * mvar / bus.kv**2
         return grid
 
-    def shunt(self, name: str, row: Record) -> None:
+    def shunt(self, name: str, row: ElementRecord) -> None:
         """pypowsybl moves a switched shunt to its nearest step, so its record is read instead."""
         if parts := re.match(r"B(\d+)-SwSH", name):
             self._switched[parts[1]] = self.grid.bus(row["bus_breaker_bus_id"])
@@ -50,7 +50,7 @@ class RawElements(Elements):
             super().shunt(name, row)
 
     def choose_references(self) -> None:
-        """They come with the names."""
+        """Do nothing: `name_buses` takes the reference buses from the file."""
 
     def branch_name(self, element: str, leg: str = "") -> tuple[str, str]:
         parts = (_THREE_WINDINGS_ID if leg else _BRANCH_ID).fullmatch(element)
@@ -60,7 +60,7 @@ class RawElements(Elements):
         return element.replace("-", ":").replace(" ", "")
 
     def name_buses(self) -> None:
-        """Where open switches part a bus, the part with the most equipment keeps its number."""
+        """Where open switches split a bus, the part with the most equipment keeps its number."""
         records = {record.bus(0): record for record in self._file.sections["bus"]}
         taken: Counter[str] = Counter()
         for (key, number), _ in Counter(self._terminals()).most_common():
@@ -75,7 +75,7 @@ class RawElements(Elements):
             bus.voltage = cmath.rect(record.number(7) or 1.0, math.radians(record.number(8)))
 
     def _terminals(self) -> Iterator[tuple[str, str]]:
-        """pypowsybl's buses, each with a bus number that its id or its equipment's gives away."""
+        """pypowsybl's buses, each with a bus number that its id or its equipment's id contains."""
         for key in map(str, self.grid.buses):
             if parts := re.fullmatch(r"B(\d+)", key):
                 yield key, parts[1]

@@ -1,4 +1,4 @@
-"""The records of a PSS/E RAW file, some kinds of which pypowsybl passes over in silence."""
+"""The records of a PSS/E RAW file, read to catch the kinds that pypowsybl silently skips."""
 
 import math
 import re
@@ -75,7 +75,7 @@ class RawFile:
         raise_if_any([*self._not_modelled(), *self._at_no_bus()])
 
     def switched_shunts(self) -> Iterator[tuple[str, float]]:
-        """For each in service, its bus and the MVAr at which it stands."""
+        """The bus and the present MVAr of each switched shunt in service."""
         status, present = (4, 11) if self.version == 35 else (3, 9)
         for record in self.sections["switched_shunt"]:
             if record.number(status, 1):
@@ -114,7 +114,7 @@ class RawFile:
 
 
 def _record(number: int, line: str) -> _Record:
-    """Commas or spaces part the fields, and a slash starts a comment."""
+    """Commas or spaces separate the fields, and a slash starts a comment."""
     fields = [field.strip("'\"").strip() for field in _FIELD.findall(line)]
     while fields and not fields[-1]:
         fields.pop()

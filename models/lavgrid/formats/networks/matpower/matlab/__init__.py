@@ -1,1 +1,1 @@
-"""As much of the MATLAB language as case files use. Nothing in a file is ever executed."""
+"""A parser for the subset of MATLAB that case files use. Nothing in a file is executed."""

@@ -1,4 +1,4 @@
-"""The real matrices in a MAT-file of level 5, as `save -v6` and `save -v7` write it.
+"""The reader of real matrices in a level 5 MAT-file, as `save -v6` and `save -v7` write it.
 
 SciPy's reader is not used: one wrong byte in a file can make it crash the process.
 """
@@ -15,7 +15,7 @@ from lavgrid.errors import Fault, InputError
 from lavgrid.numerics.arrays import Floats
 
 MOST_BYTES = 250_000_000
-"""Of all variables once they are unpacked. A case of 82,000 buses has about 30 MB."""
+"""The limit on all variables, unpacked. A case of 82,000 buses has about 30 MB."""
 
 _HEADER_BYTES = 128
 _BYTE_ORDERS = {b"\x00\x01IM": "<", b"\x01\x00MI": ">"}
@@ -37,7 +37,7 @@ class _Element(NamedTuple):
 
 
 def read_matrices(content: bytes) -> dict[str, Floats | InputError]:
-    """The variables, and as "a.b" the fields of structs. What is no real matrix is an error."""
+    """Read the variables, and structs' fields as "a.b". All but real matrices map to errors."""
     if content.startswith(b"MATLAB 7.3"):
         raise InputError(Fault("version 7.3 of MAT-files cannot be read: save it with -v7"))
     if (order := _BYTE_ORDERS.get(content[_HEADER_BYTES - 4 : _HEADER_BYTES])) is None:
@@ -55,7 +55,7 @@ def _elements(data: memoryview, order: str) -> Iterator[_Element]:
     at = 0
     while at < len(data):
         kind, size = struct.unpack_from(f"{order}II", data, at)
-        if kind >> 16:  # Up to four bytes share eight with their tag.
+        if kind >> 16:  # The small format: tag and data fit in eight bytes.
             kind, size, start, at = kind & 0xFFFF, min(kind >> 16, 4), at + 4, at + 8
         else:
             start, at = at + 8, at + 8 + size + (0 if kind == _COMPRESSED else -size % 8)
@@ -74,7 +74,7 @@ def _unpacked(elements: Iterator[_Element]) -> Iterator[_Element]:
         data = unpacker.decompress(element.data, room + 1)
         if (room := room - len(data)) < 0:
             raise InputError(Fault(f"the file would grow beyond {MOST_BYTES / 1e6:.0f} MB"))
-        if not unpacker.eof:  # Only at its end is the checksum tested.
+        if not unpacker.eof:  # The checksum is tested only at the stream's end.
             raise ValueError
         yield from islice(_elements(memoryview(data), element.order), 1)
 

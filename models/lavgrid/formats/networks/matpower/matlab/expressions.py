@@ -1,4 +1,4 @@
-"""Arithmetic on MATLAB's matrices of real numbers."""
+"""The evaluation of MATLAB expressions on matrices of real numbers."""
 
 import re
 from collections.abc import Callable, Mapping
@@ -11,7 +11,7 @@ from lavgrid.formats.networks.matpower.matlab.statements import CONTINUED
 from lavgrid.numerics.arrays import Floats, Indices
 
 Variables: TypeAlias = Mapping[str, Floats | InputError]
-"""A value has two dimensions. One that is beyond us is an error, raised only if it is used."""
+"""Each value is a 2-D array, or an error if it could not be evaluated, raised only on use."""
 
 NAME = r"[A-Za-z]\w*(?:\.[A-Za-z]\w*)*"
 

@@ -1,4 +1,4 @@
-"""From the text of a MATLAB file to its statements."""
+"""The splitting of a MATLAB file's text into statements."""
 
 import re
 from collections.abc import Iterator

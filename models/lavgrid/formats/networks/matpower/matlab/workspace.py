@@ -1,4 +1,4 @@
-"""The variables that a MATLAB file leaves behind."""
+"""The variables that a MATLAB file's assignments define."""
 
 import re
 from collections.abc import Iterator, Mapping
@@ -27,8 +27,8 @@ _PRINTING = re.compile(r"(?:clc|disp|fprintf|warning)\b[^=]*")
 _BLOCKS = ("if", "for", "parfor", "while", "switch", "try")
 
 
-class Workspace:
-    """Follows a file's assignments. What it cannot follow spoils the variable or the file."""
+class MatlabWorkspace:
+    """Evaluates a file's assignments. An unsupported one makes its variable or the file fail."""
 
     def __init__(self, source: str, constants: Constants) -> None:
         self.outputs: list[str] = []
