@@ -21,6 +21,7 @@ from lavgrid.numerics.cache import Cache
 from lavgrid.numerics.gain import cap_exact_weights
 from lavgrid.observability.observed_system import ObservedSystem
 from lavgrid.observability.zero_injection import ZeroInjections
+from lavgrid.options import PolicyName
 from lavgrid.results import LeverageReport
 
 Recall = Callable[[str], LeverageReport | None]
@@ -107,7 +108,7 @@ class PlanCache:
     """
 
     def __init__(
-        self, zero_injections: ZeroInjections, policy: str, exact_margins: bool, size: int
+        self, zero_injections: ZeroInjections, policy: PolicyName, exact_margins: bool, size: int
     ) -> None:
         if size < 1:
             raise InputError(Fault("the cache must hold at least one plan", "cache_size"))

@@ -10,6 +10,7 @@ from lavgrid.leverage.margins import CRITICAL, SAFE, Margins
 from lavgrid.leverage.policies import POLICIES, Kept, Plan, PolicyInput
 from lavgrid.numerics.arrays import Floats, Indices, Mask
 from lavgrid.numerics.gain import Gain
+from lavgrid.options import PolicyName
 from lavgrid.results import Action, Verdict
 
 EXACT_MARGIN_ROWS = 500
@@ -102,7 +103,7 @@ def analyse(
     active: Mask,
     gain: Gain,
     in_gain: Floats,
-    policy: str,
+    policy: PolicyName,
     exact_margins: bool,
 ) -> Analysis:
     """Find the leverage points among the active meters, and plan their weights.
@@ -133,7 +134,7 @@ def add_ammeters(
     analysis: Analysis,
     active: Mask,
     new: Mask,
-    policy: str,
+    policy: PolicyName,
     exact_margins: bool,
 ) -> Analysis:
     """Extend an analysis to current magnitude meters, on which no other meter's safety may rest.

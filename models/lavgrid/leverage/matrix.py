@@ -13,6 +13,7 @@ from lavgrid.leverage.policies import POLICIES
 from lavgrid.leverage.weighted_jacobian import WeightedJacobian
 from lavgrid.numerics.arrays import Matrix, digest
 from lavgrid.numerics.gain import Gain
+from lavgrid.options import PolicyName
 from lavgrid.results import LeverageReport
 
 DEPENDENT_COLUMNS_RIDGE = 1e-12
@@ -23,7 +24,7 @@ row, so they affect no margin."""
 def analyse_matrix(
     matrix: "Matrix | ArrayLike",
     *,
-    policy: str = "drop",
+    policy: PolicyName = "drop",
     exact_margins: bool = False,
     progress: Progress | None = None,
 ) -> LeverageReport:

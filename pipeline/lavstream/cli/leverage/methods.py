@@ -7,6 +7,7 @@ from pathlib import Path
 from lavgrid import Configuration
 from lavgrid.methods import Comparison, MethodReport, compare_methods, find_leverage
 from lavgrid.methods.comparison import GROSS_ERROR_SIGMAS
+from lavgrid.methods.dispatch import MethodName
 from lavgrid.methods.input_matrix import InputMatrix, Source
 from lavgrid.methods.reports import PartitionRow, Row, StatisticRow, Trial
 from lavgrid.methods.subsystems import read_subsystems
@@ -19,7 +20,7 @@ from lavstream.terminal import printable
 def show_method(
     source: Source,
     configuration: Configuration | None,
-    method: str | None,
+    method: MethodName | None,
     subsystems_file: Path | None,
     grid: str | None,
 ) -> None:
