@@ -6,10 +6,8 @@ from typing import Literal
 import msgspec
 from msgspec import UNSET, Struct, UnsetType
 
-from lavgrid.formats.snapshots.json_codec import format_time
-from lavgrid.grid.flows import Flows
-from lavgrid.leverage.changes import Changes
-from lavgrid.results import LeverageReport, Result, Status, Verdict
+from lavgrid import Flows, LeverageReport, Result, Verdict
+from lavgrid._service import Changes, Status, format_time
 
 SCHEMA = 1
 

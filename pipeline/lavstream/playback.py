@@ -7,8 +7,8 @@ from datetime import UTC, datetime
 
 import numpy as np
 
-from lavgrid.formats.snapshots.json_codec import format_time
-from lavgrid.grid.network import Network
+from lavgrid import Network
+from lavgrid._service import format_time
 from lavgrid.simulation import Frame
 from lavstream.messages import encode
 

@@ -3,8 +3,8 @@
 import os
 from collections.abc import Mapping
 
-from lavgrid.errors import Fault, InputError
-from lavgrid.formats.tabular.text import faults_in, read_text
+from lavgrid import Fault, InputError
+from lavgrid._service import faults_in, read_text
 
 
 def read_secret(name: str, variables: Mapping[str, str] = os.environ) -> str | None:

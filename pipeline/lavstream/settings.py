@@ -9,8 +9,8 @@ from typing import Annotated, Any, Literal, TypeVar, get_origin, get_type_hints
 import msgspec
 from msgspec import Meta, Struct
 
-from lavgrid.errors import Fault, InputError
-from lavgrid.formats.tabular.text import faults_in, read_text
+from lavgrid import Fault, InputError
+from lavgrid._service import faults_in, read_text
 from lavstream.choices import Method, Model, Policy, Solver, ZeroInjection
 from lavstream.kafka.cluster import DEFAULT_PREFIX, REQUEST_SECONDS, Cluster, split_address
 

@@ -11,7 +11,7 @@ from contextlib import suppress
 from dataclasses import asdict
 from datetime import UTC, datetime
 
-from lavgrid.errors import Fault, InputError
+from lavgrid import Fault, InputError
 from lavstream.logs import LogEvent, RepeatLimiter
 
 FORMAT_VARIABLE = "LAVSTREAM_LOG_FORMAT"

@@ -13,7 +13,7 @@ from aiohttp.typedefs import Handler, Middleware
 from prometheus_client import CollectorRegistry
 from prometheus_client.exposition import choose_encoder
 
-from lavgrid.errors import Fault, InputError
+from lavgrid import Fault, InputError
 from lavstream.errors import RunError
 from lavstream.secrets import read_secret
 

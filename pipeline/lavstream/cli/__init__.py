@@ -11,7 +11,7 @@ from typing import Annotated, NoReturn
 
 import typer
 
-from lavgrid.errors import InputError
+from lavgrid import InputError
 from lavstream.errors import RunError
 from lavstream.terminal import complain, start_logging
 

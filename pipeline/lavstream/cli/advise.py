@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Literal
 
 from typer import Option
 
-from lavgrid.errors import Fault, InputError
+from lavgrid import Fault, InputError
 from lavstream.cli.common import options
 from lavstream.cli.common.output import columns, describe, show_json, show_lines
 from lavstream.cli.common.progress import progress_bar
@@ -41,8 +41,7 @@ def advise(
 ) -> None:
     """Propose few new meters, so that no single gross error can bias the estimate."""
     from lavgrid import advice, read_meters, read_network
-    from lavgrid.formats.meters import write_meters
-    from lavgrid.formats.tabular.text import faults_in
+    from lavgrid._service import faults_in, write_meters
 
     if output:
         _check_output(output, [Path(network), meters, candidates])

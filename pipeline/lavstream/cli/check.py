@@ -12,7 +12,7 @@ from lavstream.cli.common import options, snapshot_input
 from lavstream.cli.common.output import show_json, show_lines
 
 if TYPE_CHECKING:
-    from lavgrid.checks.findings import Finding
+    from lavgrid._service import Finding
 
 SNAPSHOTS = Argument(metavar="[SNAPSHOTS]", help="Snapshots, in any form that estimate reads.")
 JSON = Option("--json", help="Write the findings as JSON.")
@@ -36,8 +36,7 @@ def check(
     Given snapshots, it also points out meters that look reversed or in the wrong unit.
     Exits with 2 after an error, and with 1 after a warning.
     """
-    from lavgrid.checks.network_and_meters import check_model
-    from lavgrid.checks.snapshots import check_snapshots
+    from lavgrid._service import check_model, check_snapshots
 
     usable, findings = check_model(network, meters, model, zero_injection)
     if snapshots is not None:

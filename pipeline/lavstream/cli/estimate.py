@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
-from lavgrid.errors import Fault, InputError
+from lavgrid import Fault, InputError
 from lavstream.cli.common import options, snapshot_input
 from lavstream.cli.common.progress import progress_bar
 from lavstream.cli.run import FLOWS, or_variable
@@ -14,7 +14,7 @@ from lavstream.settings import GridSettings
 
 if TYPE_CHECKING:
     from lavgrid import Estimator
-    from lavgrid.formats.snapshots.json_codec import SnapshotLine
+    from lavgrid._service import SnapshotLine
     from lavstream.estimation import Estimated
 
 CSV = Option("--csv", help="Write CSV, a row for each snapshot, in place of JSON.")
@@ -78,7 +78,7 @@ def estimate(
 def _answer(
     estimator: "Estimator", line: "SnapshotLine", file: str, flows: bool
 ) -> "Estimated | RejectedMessage":
-    from lavgrid.formats.snapshots.json_codec import peek_grid
+    from lavgrid._service import peek_grid
     from lavstream.estimation import estimate_snapshot
 
     # A file's name need not be UTF-8, and JSON must be.

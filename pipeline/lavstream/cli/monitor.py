@@ -8,7 +8,7 @@ from typing import Annotated
 
 from typer import Option
 
-from lavgrid.errors import Fault, InputError
+from lavgrid import Fault, InputError
 from lavstream.cli.common import options
 from lavstream.cli.run import CONFIG, COORDINATES, VERBOSE, given_settings, or_variable
 from lavstream.kafka.cluster import Cluster, split_address

@@ -10,7 +10,7 @@ from typing import Annotated, Any
 import msgspec
 from typer import Option
 
-from lavgrid.errors import Fault, InputError
+from lavgrid import Fault, InputError
 from lavstream.choices import Method, Model, Policy, Solver, ZeroInjection
 from lavstream.cli.common import options
 from lavstream.settings import Settings, make_settings, override, read_settings

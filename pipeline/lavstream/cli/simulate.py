@@ -11,7 +11,7 @@ from typing import Annotated, BinaryIO, Literal
 
 from typer import Argument, Option
 
-from lavgrid.errors import Fault, InputError
+from lavgrid import Fault, InputError
 from lavstream.cli.common.options import BrokerOption, GridOption, NetworkArgument, PrefixOption
 from lavstream.kafka.cluster import DEFAULT_PREFIX, Cluster, split_address
 from lavstream.terminal import start_logging
@@ -69,9 +69,9 @@ def simulate(
     write_map: Annotated[Path | None, WRITE_MAP] = None,
 ) -> None:
     """Make snapshots from a power flow, with moving load, noise, gross errors and switching."""
-    from lavgrid.formats import meters as meters_csv
-    from lavgrid.formats.networks.reader import read_network
-    from lavgrid.formats.snapshots.json_codec import encode_snapshot
+    from lavgrid import read_meters, read_network
+    from lavgrid._service import encode_snapshot
+    from lavgrid._service import write_meters as write_meters_csv
     from lavgrid.simulation import Frame, Scenario, Simulator, place_meters
     from lavstream.feeds.c37118 import mapping
     from lavstream.feeds.c37118.server import PmuServer
@@ -85,7 +85,7 @@ def simulate(
     _refuse_overwriting([Path(network), meters], [output, write_meters, write_states, write_map])
     cluster = None if broker is None else Cluster(broker, prefix)
     model = read_network(network)
-    placed = meters_csv.read_meters(meters, model) if meters else None
+    placed = read_meters(meters, model) if meters else None
     try:
         if placed is None:
             metered = 1.0 if share is None else share
@@ -107,7 +107,7 @@ def simulate(
     except InputError as error:
         raise InputError(*(_as_typed(fault, network) for fault in error.faults)) from None
     if write_meters:
-        meters_csv.write_meters(placed, write_meters)
+        write_meters_csv(placed, write_meters)
     if pmus and write_map:
         mapping.write_map(pmus.map, write_map)
 

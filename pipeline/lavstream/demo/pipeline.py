@@ -16,7 +16,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from lavgrid.measurement.snapshot import Snapshot
+from lavgrid import Snapshot
 from lavgrid.simulation import Frame
 from lavstream.demo.outputs import GridResult, Outputs
 from lavstream.errors import RunError

@@ -7,8 +7,7 @@ from statistics import median
 from rich.console import Console
 from rich.padding import Padding
 
-from lavgrid.formats.meters import read_meters
-from lavgrid.formats.networks.reader import read_network
+from lavgrid import read_meters, read_network
 from lavgrid.simulation import Scenario, Simulator
 from lavstream.demo.pipeline import (
     GUARDED,

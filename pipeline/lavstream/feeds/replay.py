@@ -7,8 +7,8 @@ from contextlib import suppress
 from dataclasses import dataclass
 from threading import Semaphore, Thread
 
-from lavgrid.errors import InputError
-from lavgrid.formats.snapshots.json_codec import SnapshotLine
+from lavgrid import InputError
+from lavgrid._service import SnapshotLine
 from lavstream.feeds.runner import Feed
 
 log = logging.getLogger(__name__)

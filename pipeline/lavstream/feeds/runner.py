@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 from threading import Timer
 from typing import Any
 
-from lavgrid.measurement.snapshot import Snapshot
+from lavgrid import Snapshot
 from lavstream.errors import RunError, Undelivered
 from lavstream.feeds.connections import Backoff, Connections
 from lavstream.feeds.metrics import FeedMetrics

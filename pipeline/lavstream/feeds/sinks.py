@@ -8,8 +8,8 @@ import sys
 from collections.abc import Sequence
 from typing import Protocol
 
-from lavgrid.formats.snapshots.json_codec import encode_snapshot
-from lavgrid.measurement.snapshot import Snapshot
+from lavgrid import Snapshot
+from lavgrid._service import encode_snapshot
 
 
 class SnapshotSink(Protocol):

@@ -4,7 +4,7 @@ import re
 from dataclasses import astuple, dataclass, field
 from typing import Any
 
-from lavgrid.errors import Fault, InputError
+from lavgrid import Fault, InputError
 from lavstream.kafka.security import Security, read_security
 
 DEFAULT_PREFIX = "lavstream"

@@ -9,8 +9,8 @@ from typing import Any
 
 from aiokafka.errors import KafkaError, MessageSizeTooLargeError
 
-from lavgrid.formats.snapshots.json_codec import encode_snapshot
-from lavgrid.measurement.snapshot import Snapshot
+from lavgrid import Snapshot
+from lavgrid._service import encode_snapshot
 from lavstream.errors import RunError, Undelivered
 from lavstream.kafka.cluster import Cluster
 from lavstream.kafka.diagnosis import why_absent

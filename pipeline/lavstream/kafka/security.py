@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from lavgrid.errors import Fault, InputError, choose
-from lavgrid.formats.tabular.text import faults_in
+from lavgrid import Fault, InputError
+from lavgrid._service import choose, faults_in
 from lavstream.secrets import read_secret
 
 PROTOCOL = "LAVSTREAM_KAFKA_PROTOCOL"

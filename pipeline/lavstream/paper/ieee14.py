@@ -4,9 +4,8 @@ from dataclasses import dataclass
 from importlib.resources import as_file, files
 
 from lavgrid import Estimator, read_meters, read_network
-from lavgrid.leverage.weighted_jacobian import LEVERAGE_MARGIN
+from lavgrid._service import LEVERAGE_MARGIN, MarginRow, PartitionRow
 from lavgrid.methods import compare_methods
-from lavgrid.methods.reports import MarginRow, PartitionRow
 from lavstream.paper import published
 from lavstream.paper.tables import StudyTable, effect
 

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from lavgrid.methods.reports import Trial
+from lavgrid._service import Trial
 
 
 @dataclass(frozen=True)

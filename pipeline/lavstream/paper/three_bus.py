@@ -5,11 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg, sparse
 
+from lavgrid._service import Floats, MarginRow, Mask, Row, StatisticRow, normals, solve_linprog
 from lavgrid.methods import Comparison, compare_methods
-from lavgrid.methods.enumeration import normals
-from lavgrid.methods.reports import MarginRow, Row, StatisticRow
-from lavgrid.numerics.arrays import Floats, Mask
-from lavgrid.solvers.linprog import solve_linprog
 from lavstream.errors import RunError
 from lavstream.paper import published
 from lavstream.paper.tables import StudyTable, effect

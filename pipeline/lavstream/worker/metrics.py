@@ -6,7 +6,8 @@ from typing import Literal, get_args
 
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, disable_created_metrics
 
-from lavgrid.results import Result, Status
+from lavgrid import Result
+from lavgrid._service import Status
 
 Reload = Literal["loaded", "unchanged", "refused"]
 Refusal = Literal["rejected", "stale"]

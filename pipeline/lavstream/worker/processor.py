@@ -11,7 +11,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from lavgrid import InputError
-from lavgrid.formats.snapshots.json_codec import decode_snapshot, peek_grid
+from lavgrid._service import decode_snapshot, peek_grid
 from lavstream.estimation import Estimated, estimate_snapshot
 from lavstream.messages import RejectedMessage, rejected_message
 from lavstream.monitor.state.overview import Overview

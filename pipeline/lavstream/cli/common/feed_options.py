@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
-from lavgrid.errors import Fault, InputError
+from lavgrid import Fault, InputError
 from lavstream.kafka.cluster import Cluster, split_address
 from lavstream.terminal import start_logging
 

@@ -5,7 +5,7 @@ import io
 import math
 from collections.abc import Sequence
 
-from lavgrid.formats.tabular.cells import guarded
+from lavgrid._service import guarded
 from lavstream.estimation import Estimated
 from lavstream.messages import RejectedMessage
 from lavstream.terminal import printable

@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, Annotated, Literal
 
 from typer import Argument, Option
 
-from lavgrid.errors import InputError
+from lavgrid import InputError
 from lavstream.cli.common.feed_options import positive
 from lavstream.errors import RunError
 
 if TYPE_CHECKING:
-    from lavgrid.formats.snapshots.json_codec import SnapshotLine
-    from lavgrid.measurement.meter import Meter
+    from lavgrid import Meter
+    from lavgrid._service import SnapshotLine
 
 STANDARD_INPUT = "-"
 
@@ -63,10 +63,13 @@ class SnapshotFile:
         Raises:
             InputError: The file, the map or an option cannot be used.
         """
-        from lavgrid.formats.snapshots.historian import TableOptions
-        from lavgrid.formats.snapshots.reader import scan_snapshot_file, scan_snapshot_stream
-        from lavgrid.formats.tabular.text import faults_in
-        from lavgrid.formats.tabular.times import read_zone
+        from lavgrid._service import (
+            TableOptions,
+            faults_in,
+            read_zone,
+            scan_snapshot_file,
+            scan_snapshot_stream,
+        )
         from lavstream.feeds.scada.assembler import Rules
         from lavstream.feeds.scada.file_source import assemble
         from lavstream.feeds.scada.point_map import read_points

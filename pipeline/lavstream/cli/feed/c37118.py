@@ -5,7 +5,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from lavgrid.errors import Fault, InputError
+from lavgrid import Fault, InputError
 from lavstream.cli.common import feed_options as shared
 from lavstream.kafka.cluster import DEFAULT_PREFIX
 

@@ -6,7 +6,7 @@ from typing import Annotated
 
 from typer import Option
 
-from lavgrid.errors import Fault, InputError
+from lavgrid import Fault, InputError
 from lavstream.cli.common import feed_options as shared
 from lavstream.cli.common import scada_options as scada
 from lavstream.kafka.cluster import DEFAULT_PREFIX

@@ -13,9 +13,8 @@ from lavstream.cli.common.progress import progress_bar
 from lavstream.terminal import printable
 
 if TYPE_CHECKING:
-    from lavgrid.leverage.changes import Changes
-    from lavgrid.numerics.arrays import Floats
-    from lavgrid.results import LeverageReport, Verdict
+    from lavgrid import LeverageReport, Verdict
+    from lavgrid._service import Changes, Floats
 
 OPEN = Option("--open", metavar="BRANCH", help="Open this branch, such as 4-7. May be repeated.")
 MATRIX = Option("--matrix", metavar="H.csv", help="Analyse this matrix instead of a network.")
@@ -53,9 +52,7 @@ def leverage(
     One gross error on a meter whose margin is 1 or less can pull a plain LAV estimate with it.
     """
     from lavgrid import Configuration, Estimator, Switching, analyse_matrix
-    from lavgrid.formats.matrix import read_matrix
-    from lavgrid.formats.tabular.text import faults_in
-    from lavgrid.leverage.changes import changes
+    from lavgrid._service import changes, faults_in, read_matrix
     from lavstream.estimation import estimator_recipe
     from lavstream.messages import encode, report_message
     from lavstream.settings import GridSettings

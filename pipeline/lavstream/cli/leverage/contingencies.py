@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import asdict
 
 from lavgrid import Estimator, Switching
-from lavgrid.contingencies import Contingency, rank_outages
+from lavgrid._service import Contingency, rank_outages
 from lavstream.cli.common.output import columns, show_json, show_lines
 from lavstream.cli.common.progress import progress_bar
 from lavstream.messages import SCHEMA

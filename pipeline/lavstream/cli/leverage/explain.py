@@ -4,8 +4,8 @@ from collections.abc import Iterator
 from dataclasses import asdict
 
 from lavgrid import Configuration, Estimator, Meter
+from lavgrid._service import LEVERAGE_MARGIN
 from lavgrid.advice import Explanation, explain
-from lavgrid.leverage.weighted_jacobian import LEVERAGE_MARGIN
 from lavstream.cli.common.output import columns, describe, show_json, show_lines
 
 LISTED = 10

@@ -5,12 +5,18 @@ from dataclasses import asdict
 from pathlib import Path
 
 from lavgrid import Configuration
+from lavgrid._service import (
+    GROSS_ERROR_SIGMAS,
+    InputMatrix,
+    MethodName,
+    PartitionRow,
+    Row,
+    Source,
+    StatisticRow,
+    Trial,
+    read_subsystems,
+)
 from lavgrid.methods import Comparison, MethodReport, compare_methods, find_leverage
-from lavgrid.methods.comparison import GROSS_ERROR_SIGMAS
-from lavgrid.methods.dispatch import MethodName
-from lavgrid.methods.input_matrix import InputMatrix, Source
-from lavgrid.methods.reports import PartitionRow, Row, StatisticRow, Trial
-from lavgrid.methods.subsystems import read_subsystems
 from lavstream.cli.common.output import columns, show_json, show_lines
 from lavstream.cli.common.progress import progress_bar
 from lavstream.messages import SCHEMA

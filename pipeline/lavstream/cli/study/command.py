@@ -24,8 +24,7 @@ study = Typer(
 @study.command()
 def paper(out: Annotated[Path, OUT] = Path("paper-study"), seed: Annotated[int, SEED] = 0) -> None:
     """Compute the results of Dorier, Frigo, Abur and Paolone afresh, beside the printed ones."""
-    from lavgrid.formats.tabular.cells import write_rows
-    from lavgrid.methods.subsystems import COLUMNS
+    from lavgrid._service import COLUMNS, write_rows
     from lavstream.paper import ieee14, three_bus
 
     out.mkdir(parents=True, exist_ok=True)

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from lavgrid.grid.switching import Switching
+from lavgrid import Switching
 from lavstream.feeds.c37118.mapping import Breaker
 
 

@@ -4,10 +4,8 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 
-from lavgrid.errors import Fault, InputError
-from lavgrid.formats.tabular.cells import as_label, write_rows
-from lavgrid.formats.tabular.columns import Columns
-from lavgrid.formats.tabular.text import FilePath, faults_in, read_text
+from lavgrid import Fault, InputError
+from lavgrid._service import Columns, FilePath, as_label, faults_in, read_text, write_rows
 
 PHASES = ("a", "b", "c")
 

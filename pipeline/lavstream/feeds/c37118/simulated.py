@@ -6,11 +6,9 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
-from lavgrid.errors import Fault, InputError, raise_if_any
-from lavgrid.measurement.meter import PHASOR_KINDS, Meter, radians_per
-from lavgrid.measurement.meter_set import Meters
-from lavgrid.measurement.snapshot import Snapshot
-from lavgrid.simulation.scenario import RANDOM_OUTAGE, Scenario
+from lavgrid import Fault, InputError, Meter, Meters, Snapshot
+from lavgrid._service import PHASOR_KINDS, radians_per, raise_if_any
+from lavgrid.simulation import RANDOM_OUTAGE, Scenario
 from lavstream.feeds.c37118.configuration import (
     DIGITALS_IN_A_WORD,
     Analog,

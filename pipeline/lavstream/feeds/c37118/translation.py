@@ -9,7 +9,8 @@ from collections.abc import Iterator
 from datetime import UTC, datetime, timedelta
 from difflib import get_close_matches
 
-from lavgrid.measurement.snapshot import Reading, Snapshot
+from lavgrid import Snapshot
+from lavgrid._service import Reading
 from lavstream.feeds.c37118.alignment import Instant
 from lavstream.feeds.c37118.breakers import Breakers
 from lavstream.feeds.c37118.channels import Channel, channels_of

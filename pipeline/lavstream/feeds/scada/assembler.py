@@ -6,9 +6,8 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Literal
 
-from lavgrid.formats.networks.builder import listed
-from lavgrid.grid.switching import Switching, Tap
-from lavgrid.measurement.snapshot import Reading, Snapshot
+from lavgrid import Snapshot, Switching, Tap
+from lavgrid._service import Reading, listed
 from lavstream.feeds.scada.point_map import MappedPoint, PointMap
 
 UpdateOutcome = Literal["taken", "invalid", "late", "unmapped", "unreadable"]

@@ -5,8 +5,8 @@ from pathlib import Path
 
 import msgspec
 
-from lavgrid.errors import Fault, InputError
-from lavgrid.formats.tabular.text import faults_in
+from lavgrid import Fault, InputError
+from lavgrid._service import faults_in
 from lavstream.feeds.scada.assembler import Position
 from lavstream.feeds.scada.point_map import PointMap
 

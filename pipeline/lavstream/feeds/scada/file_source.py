@@ -4,10 +4,8 @@ import math
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
-from lavgrid.errors import Fault, InputError
-from lavgrid.formats.snapshots.json_codec import SnapshotLine
-from lavgrid.grid.switching import Switching
-from lavgrid.measurement.snapshot import Snapshot
+from lavgrid import Fault, InputError, Snapshot, Switching
+from lavgrid._service import SnapshotLine
 from lavstream.feeds.scada.assembler import Assembler, Rules
 from lavstream.feeds.scada.point_map import PointMap
 

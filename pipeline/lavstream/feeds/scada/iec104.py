@@ -7,8 +7,8 @@ from collections.abc import Collection, Sequence
 from contextlib import suppress
 from typing import Any, NoReturn
 
-from lavgrid.errors import Fault, InputError
-from lavgrid.formats.tabular.text import FilePath
+from lavgrid import Fault, InputError
+from lavgrid._service import FilePath
 from lavstream.errors import MissingExtra
 from lavstream.feeds.connections import OnData
 from lavstream.feeds.runner import Feed

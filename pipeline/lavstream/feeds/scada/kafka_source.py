@@ -15,7 +15,7 @@ from typing import Any
 from aiokafka import AIOKafkaConsumer, TopicPartition
 from aiokafka.errors import KafkaError
 
-from lavgrid.errors import InputError
+from lavgrid import InputError
 from lavstream.errors import RunError
 from lavstream.feeds.connections import OnData, SourceError
 from lavstream.feeds.runner import Feed

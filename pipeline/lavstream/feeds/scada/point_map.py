@@ -4,10 +4,16 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Literal, TypeAlias, get_args
 
-from lavgrid.errors import Fault, InputError, raise_if_any
-from lavgrid.formats.tabular.cells import Numbers, as_label
-from lavgrid.formats.tabular.columns import Columns
-from lavgrid.formats.tabular.text import FilePath, faults_in, read_text
+from lavgrid import Fault, InputError
+from lavgrid._service import (
+    Columns,
+    FilePath,
+    Numbers,
+    as_label,
+    faults_in,
+    raise_if_any,
+    read_text,
+)
 
 PointKind: TypeAlias = Literal["meter", "breaker", "ratio", "shift", "shunt"]
 

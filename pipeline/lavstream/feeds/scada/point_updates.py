@@ -3,10 +3,8 @@
 import json
 from typing import Any
 
-from lavgrid.errors import Fault, InputError
-from lavgrid.formats.snapshots.historian import GOOD_QUALITIES
-from lavgrid.formats.snapshots.json_codec import read_time
-from lavgrid.measurement.snapshot import Reading
+from lavgrid import Fault, InputError
+from lavgrid._service import GOOD_QUALITIES, Reading, read_time
 from lavstream.feeds.scada.assembler import NORMAL, Assembler, Position, UpdateOutcome
 from lavstream.feeds.scada.point_map import MappedPoint
 

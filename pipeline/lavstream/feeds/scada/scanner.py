@@ -6,7 +6,7 @@ from collections.abc import Callable, Coroutine
 from contextlib import suppress
 from typing import Any, NoReturn, get_args
 
-from lavgrid.formats.networks.builder import listed
+from lavgrid._service import listed
 from lavstream.feeds.runner import Feed
 from lavstream.feeds.scada.assembler import Assembler, UpdateOutcome
 

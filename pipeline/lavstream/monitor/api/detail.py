@@ -9,7 +9,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from numpy.typing import NDArray
 
-from lavgrid.measurement.meter_set import NO_BRANCH
+from lavgrid._service import NO_BRANCH
 from lavstream.monitor.api.element_tables import ElementTables
 from lavstream.monitor.api.paging import figure
 from lavstream.monitor.diagram.display_data import DisplayData

@@ -6,8 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from lavgrid.numerics.arrays import Floats, Mask
-from lavgrid.results import Verdict
+from lavgrid import Verdict
+from lavgrid._service import Floats, Mask
 from lavstream.messages import FlagsMessage
 from lavstream.monitor.api.paging import UNKNOWN, Column, PagedTable, figure, index_of
 from lavstream.monitor.state.alarms import FULL_LOAD_PERCENT

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from lavgrid.numerics.arrays import Floats, Mask
+from lavgrid._service import Floats, Mask
 
 PAGE_ROWS = 50
 UNKNOWN = "\N{EN DASH}"

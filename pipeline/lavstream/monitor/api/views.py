@@ -12,7 +12,7 @@ import numpy as np
 from cachetools import LRUCache
 from msgspec import Struct
 
-from lavgrid.numerics.arrays import Floats
+from lavgrid._service import Floats
 from lavstream.messages import encode
 from lavstream.monitor.api.detail import Trends, describe
 from lavstream.monitor.api.element_tables import ElementTables

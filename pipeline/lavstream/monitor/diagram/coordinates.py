@@ -2,12 +2,17 @@
 
 import numpy as np
 
-from lavgrid.errors import Fault, InputError, raise_if_any
-from lavgrid.formats.tabular.cells import Numbers, as_label
-from lavgrid.formats.tabular.columns import Columns
-from lavgrid.formats.tabular.text import FilePath, faults_in, read_text
-from lavgrid.grid.network import Network
-from lavgrid.numerics.arrays import Floats
+from lavgrid import Fault, InputError, Network
+from lavgrid._service import (
+    Columns,
+    FilePath,
+    Floats,
+    Numbers,
+    as_label,
+    faults_in,
+    raise_if_any,
+    read_text,
+)
 
 _AXES = ("x", "y")
 _COLUMNS = Columns(

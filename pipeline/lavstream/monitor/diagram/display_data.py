@@ -3,12 +3,8 @@
 from dataclasses import dataclass
 from functools import cached_property
 
-from lavgrid.errors import InputError
-from lavgrid.grid.limits import Limits
-from lavgrid.grid.network import Network
-from lavgrid.measurement.meter import UNITS
-from lavgrid.measurement.meter_set import Meters
-from lavgrid.numerics.arrays import Floats, digest
+from lavgrid import InputError, Meters, Network
+from lavgrid._service import UNITS, Floats, Limits, digest
 from lavstream.monitor.diagram.coordinates import read_coordinates
 
 

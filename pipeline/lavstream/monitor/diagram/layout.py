@@ -11,8 +11,8 @@ from scipy.sparse.csgraph import connected_components, dijkstra
 from scipy.sparse.linalg import spsolve
 from scipy.spatial import KDTree
 
-from lavgrid.grid.network import Network
-from lavgrid.numerics.arrays import Complexes, Floats, Indices, Matrix, pattern
+from lavgrid import Network
+from lavgrid._service import Complexes, Floats, Indices, Matrix, pattern
 
 ALL_PAIRS_BUSES = 300
 PIVOTS = 40

@@ -9,7 +9,7 @@ from typing import Any
 import msgspec
 from prometheus_client import CollectorRegistry, Counter, disable_created_metrics
 
-from lavgrid.formats.snapshots.json_codec import peek_grid
+from lavgrid._service import peek_grid
 from lavstream.kafka.cluster import Topics
 from lavstream.messages import (
     SCHEMA,

@@ -7,10 +7,7 @@ from msgspec import UNSET
 from msgspec.structs import astuple
 
 from lavgrid import Flows, InputError, compute_flows
-from lavgrid.grid.limits import USUAL_VM_PU
-from lavgrid.grid.switching import resolve
-from lavgrid.measurement.residuals import Residuals
-from lavgrid.numerics.arrays import Floats, Mask
+from lavgrid._service import USUAL_VM_PU, Floats, Mask, Residuals, resolve
 from lavstream.messages import EstimateMessage
 from lavstream.monitor.diagram.display_data import DisplayData
 from lavstream.monitor.state.frames import Sample

@@ -7,7 +7,7 @@ from datetime import datetime
 from itertools import count as numbers
 from itertools import islice
 
-from lavgrid.grid.switching import Switching
+from lavgrid import Switching
 from lavstream.messages import FlagsMessage
 from lavstream.monitor.state.frames import ResultFrame
 from lavstream.monitor.state.wording import LEVELS, Level, count, named, some

@@ -7,8 +7,8 @@ from functools import cached_property
 from itertools import pairwise
 from statistics import median_low
 
-from lavgrid.numerics.cache import Cache
-from lavgrid.results import Verdict
+from lavgrid import Verdict
+from lavgrid._service import Cache
 from lavstream.messages import EstimateMessage, FlagsMessage, ReportMessage
 from lavstream.monitor.state.snapshots import KeptSnapshot
 

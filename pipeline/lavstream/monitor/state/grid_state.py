@@ -5,7 +5,7 @@ from copy import copy
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta
 
-from lavgrid.grid.switching import Switching
+from lavgrid import Switching
 from lavstream.messages import KafkaSource, Origin, ReportMessage
 from lavstream.monitor.diagram.display_data import DisplayData
 from lavstream.monitor.state.events import Event, EventList

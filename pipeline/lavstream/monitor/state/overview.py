@@ -7,9 +7,8 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import partial
 
-from lavgrid import Result
-from lavgrid.errors import InputError
-from lavgrid.formats.snapshots.json_codec import read_time
+from lavgrid import InputError, Result
+from lavgrid._service import read_time
 from lavstream.messages import (
     EstimateMessage,
     FlagsMessage,

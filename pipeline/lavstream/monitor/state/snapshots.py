@@ -7,10 +7,7 @@ and derives the same from them when a browser asks.
 from dataclasses import dataclass
 
 from lavgrid import InputError, Meters, Switching
-from lavgrid.formats.snapshots.json_codec import decode_snapshot
-from lavgrid.measurement.residuals import Residuals
-from lavgrid.measurement.residuals_at import residuals_at
-from lavgrid.numerics.arrays import Floats
+from lavgrid._service import Floats, Residuals, decode_snapshot, residuals_at
 
 METER_BYTES = 72
 """The most that `Residuals` hold for one meter: nine floats."""

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from lavgrid import Configuration, Flags, Result, Switching
-from lavgrid.numerics.cache import Cache
+from lavgrid._service import Cache
 from lavstream.messages import Origin
 from lavstream.worker.analysis.backlog import AnalysisRequest, Backlog
 

@@ -3,7 +3,7 @@
 from collections.abc import Hashable
 from dataclasses import dataclass
 
-from lavgrid.results import Configuration, Flags
+from lavgrid import Configuration, Flags
 from lavstream.messages import Origin
 
 CAPACITY = 64

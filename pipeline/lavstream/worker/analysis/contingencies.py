@@ -5,8 +5,7 @@ from collections import deque
 from dataclasses import dataclass
 
 from lavgrid import Configuration, Network
-from lavgrid.contingencies import closed_branches, with_outage
-from lavgrid.numerics.cache import Cache
+from lavgrid._service import Cache, closed_branches, with_outage
 from lavstream.worker.analysis.admission import switching_key
 from lavstream.worker.analysis.memory_cache import ReportCache
 

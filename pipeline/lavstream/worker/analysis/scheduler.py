@@ -8,9 +8,7 @@ from functools import partial
 from pathlib import Path
 
 from lavgrid import Configuration, LeverageReport, Result, Snapshot
-from lavgrid.estimator import recall_plans_from
-from lavgrid.leverage.changes import Changes, changes
-from lavgrid.numerics.cache import Cache
+from lavgrid._service import Cache, Changes, changes, recall_plans_from
 from lavstream.messages import Origin, rejected_message, report_parts
 from lavstream.worker.analysis.admission import AdmissionPolicy
 from lavstream.worker.analysis.backlog import AnalysisRequest, Backlog

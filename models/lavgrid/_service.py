@@ -1,0 +1,118 @@
+"""What `lavstream` uses of the library beyond its public names. It is not for other programs.
+
+The service may import this module and the public packages, and an import contract forbids the rest.
+These names may change in any release.
+"""
+
+from lavgrid.checks.findings import Finding
+from lavgrid.checks.network_and_meters import check_model
+from lavgrid.checks.snapshots import check_snapshots
+from lavgrid.contingencies import Contingency, closed_branches, rank_outages, with_outage
+from lavgrid.errors import choose, raise_if_any
+from lavgrid.estimator import recall_plans_from
+from lavgrid.formats.matrix import read_matrix
+from lavgrid.formats.meters import write_meters
+from lavgrid.formats.networks.builder import listed
+from lavgrid.formats.snapshots.historian import GOOD_QUALITIES, TableOptions
+from lavgrid.formats.snapshots.json_codec import (
+    SnapshotLine,
+    decode_snapshot,
+    encode_snapshot,
+    format_time,
+    peek_grid,
+    read_time,
+)
+from lavgrid.formats.snapshots.reader import scan_snapshot_file, scan_snapshot_stream
+from lavgrid.formats.tabular.cells import Numbers, as_label, guarded, write_rows
+from lavgrid.formats.tabular.columns import Columns
+from lavgrid.formats.tabular.text import FilePath, faults_in, read_text
+from lavgrid.formats.tabular.times import read_zone
+from lavgrid.grid.limits import USUAL_VM_PU, Limits
+from lavgrid.grid.switching import resolve
+from lavgrid.leverage.changes import Changes, changes
+from lavgrid.leverage.weighted_jacobian import LEVERAGE_MARGIN
+from lavgrid.measurement.meter import PHASOR_KINDS, UNITS, radians_per
+from lavgrid.measurement.meter_set import NO_BRANCH
+from lavgrid.measurement.residuals import Residuals
+from lavgrid.measurement.residuals_at import residuals_at
+from lavgrid.measurement.snapshot import Reading
+from lavgrid.methods.comparison import GROSS_ERROR_SIGMAS
+from lavgrid.methods.dispatch import MethodName
+from lavgrid.methods.enumeration import normals
+from lavgrid.methods.input_matrix import InputMatrix, Source
+from lavgrid.methods.reports import MarginRow, PartitionRow, Row, StatisticRow, Trial
+from lavgrid.methods.subsystems import COLUMNS, read_subsystems
+from lavgrid.numerics.arrays import Complexes, Floats, Indices, Mask, Matrix, digest, pattern
+from lavgrid.numerics.cache import Cache
+from lavgrid.results import Status
+from lavgrid.solvers.linprog import solve_linprog
+
+__all__ = [
+    "COLUMNS",
+    "GOOD_QUALITIES",
+    "GROSS_ERROR_SIGMAS",
+    "LEVERAGE_MARGIN",
+    "NO_BRANCH",
+    "PHASOR_KINDS",
+    "UNITS",
+    "USUAL_VM_PU",
+    "Cache",
+    "Changes",
+    "Columns",
+    "Complexes",
+    "Contingency",
+    "FilePath",
+    "Finding",
+    "Floats",
+    "Indices",
+    "InputMatrix",
+    "Limits",
+    "MarginRow",
+    "Mask",
+    "Matrix",
+    "MethodName",
+    "Numbers",
+    "PartitionRow",
+    "Reading",
+    "Residuals",
+    "Row",
+    "SnapshotLine",
+    "Source",
+    "StatisticRow",
+    "Status",
+    "TableOptions",
+    "Trial",
+    "as_label",
+    "changes",
+    "check_model",
+    "check_snapshots",
+    "choose",
+    "closed_branches",
+    "decode_snapshot",
+    "digest",
+    "encode_snapshot",
+    "faults_in",
+    "format_time",
+    "guarded",
+    "listed",
+    "normals",
+    "pattern",
+    "peek_grid",
+    "radians_per",
+    "raise_if_any",
+    "rank_outages",
+    "read_matrix",
+    "read_subsystems",
+    "read_text",
+    "read_time",
+    "read_zone",
+    "recall_plans_from",
+    "residuals_at",
+    "resolve",
+    "scan_snapshot_file",
+    "scan_snapshot_stream",
+    "solve_linprog",
+    "with_outage",
+    "write_meters",
+    "write_rows",
+]
