@@ -5,7 +5,7 @@ from typing import get_args
 
 import pytest
 
-from lavgrid import InputError, estimator
+from lavgrid import InputError, options
 from lavstream import choices
 from lavstream.settings import override, read_settings
 from support.pmu_case import ARGUMENTS
@@ -21,10 +21,10 @@ def read(folder, text, encoding="utf-8"):
 
 
 def test_options_offer_what_the_library_has():
-    assert get_args(choices.Model) == estimator.MODELS
-    assert get_args(choices.Policy) == estimator.POLICIES
-    assert get_args(choices.Solver) == estimator.SOLVERS
-    assert get_args(choices.ZeroInjection) == estimator.ZERO_INJECTIONS
+    assert get_args(choices.Model) == get_args(options.ModelName)
+    assert get_args(choices.Policy) == get_args(options.PolicyName)
+    assert get_args(choices.Solver) == get_args(options.SolverName)
+    assert get_args(choices.ZeroInjection) == get_args(options.ZeroInjectionRule)
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])

@@ -7,7 +7,7 @@ from confluent_kafka import Consumer, TopicPartition
 
 from lavgrid import InputError
 from lavgrid.formats.snapshots.reader import scan_snapshot_file
-from lavstream.cli.common.snapshot_input import History
+from lavstream.cli.common.snapshot_input import SnapshotFile
 from lavstream.feeds.metrics import FeedMetrics
 from lavstream.feeds.replay import Replay
 from support.brokers import PATIENCE_SECONDS, Client, any_broker, wait_for
@@ -30,7 +30,9 @@ def merged(tmp_path):
         rows = "A,meter,P,\nB,meter,Q,0.1\nCB,breaker,2-4,-1"
         (tmp_path / "map").write_text(f"point,kind,name,scale\n{rows}")
         (tmp_path / "table").write_text(table)
-        stored = History(str(tmp_path / "table"), None, None, None, tmp_path / "map", scan, max_age)
+        stored = SnapshotFile(
+            str(tmp_path / "table"), None, None, None, tmp_path / "map", scan, max_age
+        )
         return [line.snapshot for line in stored.lines()]
 
     return read
