@@ -44,6 +44,7 @@ from lavgrid.methods.reports import MarginRow, PartitionRow, Row, StatisticRow, 
 from lavgrid.methods.subsystems import COLUMNS, read_subsystems
 from lavgrid.numerics.arrays import Complexes, Floats, Indices, Mask, Matrix, digest, pattern
 from lavgrid.numerics.cache import Cache
+from lavgrid.options import EstimatorName, ModelName, PolicyName, SolverName, ZeroInjectionRule
 from lavgrid.results import Status
 from lavgrid.solvers.linprog import solve_linprog
 
@@ -61,6 +62,7 @@ __all__ = [
     "Columns",
     "Complexes",
     "Contingency",
+    "EstimatorName",
     "FilePath",
     "Finding",
     "Floats",
@@ -71,17 +73,21 @@ __all__ = [
     "Mask",
     "Matrix",
     "MethodName",
+    "ModelName",
     "Numbers",
     "PartitionRow",
+    "PolicyName",
     "Reading",
     "Residuals",
     "Row",
     "SnapshotLine",
+    "SolverName",
     "Source",
     "StatisticRow",
     "Status",
     "TableOptions",
     "Trial",
+    "ZeroInjectionRule",
     "as_label",
     "changes",
     "check_model",

@@ -16,12 +16,17 @@ Action: TypeAlias = Literal["use", "downweight", "drop", "unused"]
 
 @dataclass(frozen=True)
 class Configuration:
-    """What fixes H for a given network and its meters: the switching, and who does not report."""
+    """What fixes H for a given network and its meters.
+
+    Attributes:
+        switching: How the grid differs from its network file.
+        missing: The ids of the meters that do not report. In a result, also those that the
+            readings set aside: the meters of an island that has lost its voltage, and automatic
+            zero injections that a meter contradicts.
+    """
 
     switching: Switching = field(default_factory=Switching)
     missing: tuple[str, ...] = ()
-    """In a result, also what the readings set aside: the meters of an island that has lost its
-    voltage, and automatic zero injections that a meter contradicts."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,39 +89,66 @@ class Result:
 
 @dataclass(frozen=True)
 class Diagnostics:
-    """The statistics of a least-squares fit to all of a snapshot. docs/estimators.md has more."""
+    """The statistics of a least-squares fit to all of a snapshot. docs/estimators.md has more.
+
+    Attributes:
+        chi_square: The sum of squared residuals, in sigmas.
+        degrees_of_freedom: The rows less the states.
+        p_value: The chance that noise alone gives so large a `chi_square`.
+        normalised_residuals: By meter id, the residual over its own standard deviation. None for a
+            meter that nothing checks.
+        cooks_distances: By meter id, how far the fit moves when the meter is left out; or None.
+    """
 
     chi_square: float
     degrees_of_freedom: int
     p_value: float
-    """The chance that noise alone gives so large a `chi_square`."""
     normalised_residuals: Mapping[str, float | None]
-    """By meter id. None for a meter that nothing checks, as in `cooks_distances`."""
     cooks_distances: Mapping[str, float | None]
 
 
 @dataclass(frozen=True, slots=True)
 class Verdict:
-    """One meter in a leverage report."""
+    """One meter in a leverage report.
+
+    Attributes:
+        id: The meter's id.
+        leverage: Whether one gross error in it moves plain LAV.
+        critical: Whether no other meter checks it.
+        margin: How strongly the others outvote it; at or below 1 it is a leverage point. None for
+            a meter that cannot move the estimate at all, and for an exact constraint.
+        margin_exact: False if `margin` is only the bound that decided the verdict.
+        action: What the plan does with it.
+        weight: The factor that the plan puts on 1/sigma.
+        exposed: Whether a gross error in it can move LAV even under the plan.
+        reason: The verdict in words.
+    """
 
     id: str
     leverage: bool
     critical: bool
     margin: float | None
-    """None for a meter that cannot move the estimate at all, and for an exact constraint."""
     margin_exact: bool
     action: Action
     weight: float
-    """The factor that the plan puts on 1/sigma."""
     exposed: bool
     reason: str
 
 
 @dataclass(frozen=True)
 class LeverageReport:
+    """The leverage analysis of one configuration, with its plan.
+
+    Attributes:
+        topology: The configuration's fingerprint.
+        open: The branches that the network file has in service and this configuration has not.
+        method: How the leverage points were found.
+        seconds: How long that took.
+        rows: A verdict on each meter, in the meters' order.
+    """
+
     topology: str
     open: tuple[str, ...]
-    """The branches that the network file has in service and this configuration has not."""
     method: str
     seconds: float
     rows: tuple[Verdict, ...]

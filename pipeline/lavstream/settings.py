@@ -10,8 +10,15 @@ import msgspec
 from msgspec import Meta, Struct
 
 from lavgrid import Fault, InputError
-from lavgrid._service import faults_in, read_text
-from lavstream.choices import Method, Model, Policy, Solver, ZeroInjection
+from lavgrid._service import (
+    EstimatorName,
+    ModelName,
+    PolicyName,
+    SolverName,
+    ZeroInjectionRule,
+    faults_in,
+    read_text,
+)
 from lavstream.kafka.cluster import DEFAULT_PREFIX, REQUEST_SECONDS, Cluster, split_address
 
 T = TypeVar("T")
@@ -22,11 +29,11 @@ class GridSettings(Struct, frozen=True, forbid_unknown_fields=True):
 
     network: Annotated[str, Meta(min_length=1)]
     meters: Annotated[str, Meta(min_length=1)]
-    model: Model = "auto"
-    policy: Policy = "drop"
-    solver: Solver = "linprog"
-    estimator: Method = "lav"
-    zero_injection: ZeroInjection = "off"
+    model: ModelName = "auto"
+    policy: PolicyName = "drop"
+    solver: SolverName = "linprog"
+    estimator: EstimatorName = "lav"
+    zero_injection: ZeroInjectionRule = "off"
     exact_margins: bool = False
     contingencies: bool = False
     cache_dir: str = ""

@@ -8,7 +8,7 @@ import numpy as np
 from lavgrid.bad_data.normalised_residuals import TWIN_SQUARES
 from lavgrid.checks.corrections import Correction, candidate_corrections
 from lavgrid.checks.leave_one_out import Fitted
-from lavgrid.checks.sample import Sample
+from lavgrid.checks.sample import SnapshotSample
 from lavgrid.numerics.arrays import Floats, Mask, wrap
 
 MIN_GAIN_SQUARES = 36.0
@@ -27,7 +27,7 @@ ABSURD_SQUARES = 1e30
 
 
 @dataclass(frozen=True, eq=False)
-class Proposal:
+class ProposedCorrection:
     """The best correction of one meter, and which of its readings to exclude, by snapshot."""
 
     place: int
@@ -47,7 +47,12 @@ class CorrectionScores:
     """
 
     def __init__(
-        self, sample: Sample, fits: Sequence[Fitted], place: int, current: Correction, limit: float
+        self,
+        sample: SnapshotSample,
+        fits: Sequence[Fitted],
+        place: int,
+        current: Correction,
+        limit: float,
     ) -> None:
         meter, self._place, self._limit = sample.meters[place], place, limit
         self._options = [Correction(), *candidate_corrections(meter, sample.network)]
@@ -65,7 +70,7 @@ class CorrectionScores:
         self._squares = squares * self._checkable[:, None]
         self._before = self._squares[:, self._current]
 
-    def best(self) -> Proposal:
+    def best(self) -> ProposedCorrection:
         """Choose the simplest of the best corrections, and exclude readings that still misfit."""
         explains, before = self._explains(), self._before[:, None]
         gains = np.where(explains, before - self._squares, 0.0).sum(axis=0)
@@ -79,7 +84,9 @@ class CorrectionScores:
         removed = (1 - REMAINING_MISFIT_SHARE) * self._before[excluded]
         gain = (removed - self._limit / 2).clip(0).sum()
         values = np.where(excluded[:, None], self._predicted, self._corrected[:, best])
-        return Proposal(self._place, gain + gains[best], self._options[best], excluded, values)
+        return ProposedCorrection(
+            self._place, gain + gains[best], self._options[best], excluded, values
+        )
 
     def _explains(self) -> Mask:
         before, size = self._before[:, None], np.linalg.norm(self._corrected, axis=2)

@@ -3,10 +3,14 @@
 import numpy as np
 
 from lavgrid.bad_data.normalised_residuals import TWIN_SQUARES
-from lavgrid.checks.correction_scores import REMAINING_MISFIT_SHARE, CorrectionScores, Proposal
+from lavgrid.checks.correction_scores import (
+    REMAINING_MISFIT_SHARE,
+    CorrectionScores,
+    ProposedCorrection,
+)
 from lavgrid.checks.corrections import Correction
 from lavgrid.checks.leave_one_out import fit_each
-from lavgrid.checks.sample import Corrections, Sample
+from lavgrid.checks.sample import Corrections, SnapshotSample
 from lavgrid.numerics.arrays import Mask
 from lavgrid.numerics.statistics import threshold
 
@@ -27,7 +31,7 @@ class CorrectionSearch:
         fits: The last fit of each snapshot.
     """
 
-    def __init__(self, sample: Sample, corrections: Corrections) -> None:
+    def __init__(self, sample: SnapshotSample, corrections: Corrections) -> None:
         self._sample, self.corrections = sample, dict(corrections)
         self.excluded = sample.implausible(sample.corrected_meters(corrections))
         self.alternatives: dict[int, list[int]] = {}
@@ -78,11 +82,11 @@ class CorrectionSearch:
             done[best.place] = True
         return not np.array_equal(done, reviewed)
 
-    def _propose(self, place: int) -> Proposal:
+    def _propose(self, place: int) -> ProposedCorrection:
         current = self.corrections.get(place, Correction())
         return CorrectionScores(self._sample, self.fits, place, current, self._limit).best()
 
-    def _apply(self, proposal: Proposal) -> None:
+    def _apply(self, proposal: ProposedCorrection) -> None:
         self.excluded[:, proposal.place] = proposal.excluded
         self.corrections[proposal.place] = proposal.correction
         if proposal.correction == Correction():

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from lavgrid.checks.sample import Sample
+from lavgrid.checks.sample import SnapshotSample
 from lavgrid.measurement.ac import AcModel
 from lavgrid.measurement.meter_set import Meters
 from lavgrid.numerics.arrays import Floats, Indices, Mask
@@ -79,7 +79,7 @@ class Fitted:
         return self._columns[place]
 
 
-def fit_each(sample: Sample, given: Meters, excluded: Mask) -> Iterator[Fitted]:
+def fit_each(sample: SnapshotSample, given: Meters, excluded: Mask) -> Iterator[Fitted]:
     """The sample's snapshots as these meters mean them, without the readings excluded."""
     preparation = sample.model.preparation(given)
     meters, network, warm_start = preparation.meters, sample.network, WarmStart(fit_wls)

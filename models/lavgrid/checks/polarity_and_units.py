@@ -7,7 +7,7 @@ import numpy as np
 from lavgrid.checks.correction_search import CorrectionSearch
 from lavgrid.checks.findings import Finding
 from lavgrid.checks.network_and_meters import Model, buses_named
-from lavgrid.checks.sample import Sample
+from lavgrid.checks.sample import SnapshotSample
 from lavgrid.checks.systematic_errors import find_systematic_errors
 from lavgrid.errors import Fault
 from lavgrid.formats.networks.builder import listed
@@ -31,7 +31,7 @@ _WRONG_UNIT_RATIO = 20.0
 
 def check_wiring(model: Model, snapshots: Sequence[Snapshot], file: str) -> Iterator[Finding]:
     """Yield findings on meters that disagree with the rest. `file` names the snapshots."""
-    sample = Sample(model, snapshots)
+    sample = SnapshotSample(model, snapshots)
     search = CorrectionSearch(sample, find_systematic_errors(sample))
     persistent = 2 * search.excluded.sum(axis=0) > sample.sent.sum(axis=0)
     # Implausible readings are wrong however many there are, so they are not counted here.
@@ -59,7 +59,7 @@ def check_wiring(model: Model, snapshots: Sequence[Snapshot], file: str) -> Iter
 
 
 def _unexplained(
-    sample: Sample, search: CorrectionSearch, place: int
+    sample: SnapshotSample, search: CorrectionSearch, place: int
 ) -> tuple[str | None, str, str]:
     """Return the column, cause and fix for a meter that no correction explains."""
     meters, snapshot = sample.meters, int(search.excluded[:, place].argmax())
@@ -77,7 +77,7 @@ def _unexplained(
     return None, cause, _LOOK_INTO
 
 
-def _of_fits(sample: Sample, search: CorrectionSearch, file: str) -> Iterator[Finding]:
+def _of_fits(sample: SnapshotSample, search: CorrectionSearch, file: str) -> Iterator[Finding]:
     fits = search.fits
     if 2 * sum(not fit.converged for fit in fits) > len(fits):
         fault = Fault("no state of the network fits most of the snapshots", file=file)

@@ -30,7 +30,7 @@ network file's power flow, plus this many sigmas. It is then excluded until the 
 """
 
 
-class Sample:
+class SnapshotSample:
     """A few snapshots' raw readings. Masks have the shape (snapshots, meters)."""
 
     def __init__(self, model: Model, snapshots: Sequence[Snapshot]) -> None:

@@ -12,7 +12,7 @@ import numpy as np
 
 from lavgrid.checks.corrections import Correction, gain, other_angle_unit, other_units
 from lavgrid.checks.leave_one_out import fit_each
-from lavgrid.checks.sample import Corrections, Sample
+from lavgrid.checks.sample import Corrections, SnapshotSample
 from lavgrid.measurement.meter_set import NO_BRANCH
 
 REMAINING_MISFIT_SHARE = 1 / 3
@@ -35,7 +35,7 @@ class _Trial(NamedTuple):
     implausible: int
 
 
-def find_systematic_errors(sample: Sample) -> Corrections:
+def find_systematic_errors(sample: SnapshotSample) -> Corrections:
     """Return the corrections for whole groups of meters that the sample supports."""
     noise = NOISE_SQUARES * len(sample.meters.row_meter) + LEAST_SQUARES
     stated = _best_variant(sample, {}, noise)
@@ -47,7 +47,7 @@ def find_systematic_errors(sample: Sample) -> Corrections:
     return other.corrections if fits or more_plausible else stated.corrections
 
 
-def _best_variant(sample: Sample, corrections: Corrections, noise: float) -> _Trial:
+def _best_variant(sample: SnapshotSample, corrections: Corrections, noise: float) -> _Trial:
     best = plain = _try(sample, corrections)
     for variant in _sign_and_angle_variants(sample, corrections):
         if best.squares <= noise / NOISE_SQUARES:
@@ -59,7 +59,7 @@ def _best_variant(sample: Sample, corrections: Corrections, noise: float) -> _Tr
     return best if max(best.squares, noise / NOISE_SQUARES) < rival else plain
 
 
-def _try(sample: Sample, corrections: Corrections, removed: int = 0) -> _Trial:
+def _try(sample: SnapshotSample, corrections: Corrections, removed: int = 0) -> _Trial:
     """Fit the snapshot with the most readings, without its `removed` most suspect meters."""
     meters = sample.corrected_meters(corrections)
     excluded = sample.implausible(meters)[:1]
@@ -70,7 +70,9 @@ def _try(sample: Sample, corrections: Corrections, removed: int = 0) -> _Trial:
     return _Trial(corrections, float(fitted.residuals @ fitted.residuals), implausible)
 
 
-def _sign_and_angle_variants(sample: Sample, corrections: Corrections) -> Iterator[Corrections]:
+def _sign_and_angle_variants(
+    sample: SnapshotSample, corrections: Corrections
+) -> Iterator[Corrections]:
     """Yield the corrections plus a reversed group, plus the other angle unit, and plus both."""
     meters, has_reading = sample.meters, sample.sent.any(axis=0)
     flowing = np.isin(meters.kind, ("p", "q", "i_phasor")) & has_reading
@@ -91,7 +93,7 @@ def _sign_and_angle_variants(sample: Sample, corrections: Corrections) -> Iterat
             yield {**base, **{k: replace(base.get(k, Correction()), reversed=True) for k in group}}
 
 
-def _units_matching_power_flow(sample: Sample) -> Corrections:
+def _units_matching_power_flow(sample: SnapshotSample) -> Corrections:
     """For each kind of meter, find the unit in which its larger readings match the power flow."""
     meters, network = sample.meters, sample.network
     expected, corrections = meters.sizes(sample.expected), dict[int, Correction]()

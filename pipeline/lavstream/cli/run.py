@@ -11,7 +11,7 @@ import msgspec
 from typer import Option
 
 from lavgrid import Fault, InputError
-from lavstream.choices import Method, Model, Policy, Solver, ZeroInjection
+from lavgrid._service import EstimatorName, ModelName, PolicyName, SolverName, ZeroInjectionRule
 from lavstream.cli.common import options
 from lavstream.settings import Settings, make_settings, override, read_settings
 from lavstream.terminal import start_logging
@@ -51,12 +51,12 @@ def run(
     http: Annotated[str | None, or_variable(HTTP, "HTTP")] = None,
     prefix: Annotated[str | None, or_variable(options.PREFIX, "PREFIX")] = None,
     group: Annotated[str | None, or_variable(GROUP, "GROUP")] = None,
-    model: Annotated[Model | None, or_variable(options.MODEL, "MODEL")] = None,
-    policy: Annotated[Policy | None, or_variable(options.POLICY, "POLICY")] = None,
-    solver: Annotated[Solver | None, or_variable(options.SOLVER, "SOLVER")] = None,
-    estimator: Annotated[Method | None, or_variable(options.ESTIMATOR, "ESTIMATOR")] = None,
+    model: Annotated[ModelName | None, or_variable(options.MODEL, "MODEL")] = None,
+    policy: Annotated[PolicyName | None, or_variable(options.POLICY, "POLICY")] = None,
+    solver: Annotated[SolverName | None, or_variable(options.SOLVER, "SOLVER")] = None,
+    estimator: Annotated[EstimatorName | None, or_variable(options.ESTIMATOR, "ESTIMATOR")] = None,
     zero_injection: Annotated[
-        ZeroInjection | None, or_variable(options.ZERO_INJECTION, "ZERO_INJECTION")
+        ZeroInjectionRule | None, or_variable(options.ZERO_INJECTION, "ZERO_INJECTION")
     ] = None,
     exact: Annotated[bool | None, or_variable(options.EXACT_MARGINS, "EXACT_MARGINS")] = None,
     contingencies: Annotated[bool | None, or_variable(AHEAD, "CONTINGENCIES")] = None,

@@ -6,8 +6,7 @@ from typing import get_args
 import pytest
 
 from lavgrid import InputError, options
-from lavstream import choices
-from lavstream.settings import override, read_settings
+from lavstream.settings import GridSettings, override, read_settings
 from support.pmu_case import ARGUMENTS
 from support.workers import clean_environment
 
@@ -21,10 +20,12 @@ def read(folder, text, encoding="utf-8"):
 
 
 def test_options_offer_what_the_library_has():
-    assert get_args(choices.Model) == get_args(options.ModelName)
-    assert get_args(choices.Policy) == get_args(options.PolicyName)
-    assert get_args(choices.Solver) == get_args(options.SolverName)
-    assert get_args(choices.ZeroInjection) == get_args(options.ZeroInjectionRule)
+    assert get_args(GridSettings.__annotations__["model"]) == get_args(options.ModelName)
+    assert get_args(GridSettings.__annotations__["policy"]) == get_args(options.PolicyName)
+    assert get_args(GridSettings.__annotations__["solver"]) == get_args(options.SolverName)
+    assert get_args(GridSettings.__annotations__["zero_injection"]) == get_args(
+        options.ZeroInjectionRule
+    )
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])

@@ -5,7 +5,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from lavstream.choices import Method, Model, Policy, Solver, ZeroInjection
+from lavgrid._service import EstimatorName, ModelName, PolicyName, SolverName, ZeroInjectionRule
 
 NETWORK = Argument(metavar="NETWORK", help="A network file, or the built-in ieee14.")
 METERS = Argument(metavar="METERS", help="The meters, as CSV.")
@@ -26,9 +26,9 @@ MetersArgument = Annotated[Path, METERS]
 GridOption = Annotated[str, GRID]
 BrokerOption = Annotated[str | None, BROKER]
 PrefixOption = Annotated[str, PREFIX]
-ModelOption = Annotated[Model, MODEL]
-PolicyOption = Annotated[Policy, POLICY]
-SolverOption = Annotated[Solver, SOLVER]
-EstimatorOption = Annotated[Method, ESTIMATOR]
-ZeroInjectionOption = Annotated[ZeroInjection, ZERO_INJECTION]
+ModelOption = Annotated[ModelName, MODEL]
+PolicyOption = Annotated[PolicyName, POLICY]
+SolverOption = Annotated[SolverName, SOLVER]
+EstimatorOption = Annotated[EstimatorName, ESTIMATOR]
+ZeroInjectionOption = Annotated[ZeroInjectionRule, ZERO_INJECTION]
 ExactMarginsOption = Annotated[bool, EXACT_MARGINS]
