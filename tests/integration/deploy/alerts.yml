@@ -1,6 +1,6 @@
 # For `promtool test rules`. Samples are 15 s apart: "0+75x40" is 5 estimates a second for 10 minutes.
 # A check with no exp_alerts says that the alert is silent.
-rule_files: [../../deploy/alerts.yml]
+rule_files: [../../../deploy/alerts.yml]
 evaluation_interval: 15s
 
 tests:
