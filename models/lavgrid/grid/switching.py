@@ -40,6 +40,8 @@ class Switching:
         open_ends: For each branch that is open at one end only, the bus at that end.
         taps: Tap settings, by branch.
         shunts: By bus, the MVAr that its shunt injects at 1 pu, in place of the file's.
+        uncertain: Branches or switches whose position is not known. `open` and `closed` give the
+            last known one, if any.
     """
 
     open: tuple[str, ...] = ()
@@ -47,6 +49,7 @@ class Switching:
     open_ends: Mapping[str, str] = field(default_factory=dict)
     taps: Mapping[str, Tap] = field(default_factory=dict)
     shunts: Mapping[str, float] = field(default_factory=dict)
+    uncertain: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,6 +93,8 @@ def resolve(network: Network, switching: Switching) -> Positions:
     branches, buses = network.branches, network.buses
     opened = [network.find_branch(name, "open") for name in switching.open]
     closed = [network.find_branch(name, "closed") for name in switching.closed]
+    for name in switching.uncertain:
+        network.find_branch(name, "uncertain")
     for branch in set(opened) & set(closed):
         name = network.branch_names[branch]
         raise InputError(Fault(f"branch {name} is listed as both open and closed", "closed"))

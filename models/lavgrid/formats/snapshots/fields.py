@@ -44,6 +44,7 @@ class WireSnapshot(msgspec.Struct, forbid_unknown_fields=True, omit_defaults=Tru
     invalid: tuple[str | int, ...] | None = None
     id: str | int | None = None
     schema: Literal[1] | None = None
+    uncertain: tuple[str, ...] | None = None
 
     def __post_init__(self) -> None:
         if isinstance(self.values, list) and self.meter_order is None:
@@ -61,6 +62,7 @@ _EXPECTED = {
     "open_ends": "an object of buses by branch",
     "taps": "an object of settings by branch",
     "shunts": "an object of MVAr by bus",
+    "uncertain": 'a list of branch or switch names, such as ["2-4"]',
     "invalid": "a list of meter ids",
     "id": "a string or a whole number",
     "schema": f"{SCHEMA}, the only schema that this version reads",

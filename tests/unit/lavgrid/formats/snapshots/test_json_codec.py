@@ -13,7 +13,7 @@ from lavgrid.formats.snapshots.json_codec import (
     peek_grid,
     scan_snapshots,
 )
-from lavgrid.grid.switching import Switching, Tap
+from lavgrid.grid.switching import Switching, Tap, resolve
 from lavgrid.measurement.meter import Meter
 from lavgrid.measurement.meter_set import Meters
 from lavgrid.measurement.snapshot import Snapshot
@@ -159,3 +159,16 @@ def test_damage_raises_nothing_but_input_errors():
         encode_snapshot(decode_snapshot(content))
 
     assert 1000 < count_refused(read, damaged(payload(), 2000, seed=3)) < 2000
+
+
+def test_uncertain_positions_are_written_and_read_back():
+    switching = Switching(open=("2-4",), uncertain=("2-4", "1-5"))
+    payload = encode_snapshot(Snapshot({}, switching))
+    assert json.loads(payload)["uncertain"] == ["2-4", "1-5"]
+    assert decode_snapshot(payload).switching == switching
+    assert b"uncertain" not in encode_snapshot(Snapshot({}))
+
+
+def test_an_unknown_uncertain_name_is_refused():
+    with pytest.raises(InputError, match=r"uncertain.*no branch '2-9'"):
+        resolve(read_network("ieee14"), Switching(uncertain=("2-9",)))
