@@ -116,6 +116,8 @@ class Network:
         generators: The generators that are in service.
         file_limits: The limits that were read from the file, if any. Use `limits`, which is never
             None.
+        equipped: The indices of the buses at which the file has a load, generator, converter or
+            other equipment that can inject, even if it is idle or out of service.
     """
 
     base_mva: float
@@ -123,6 +125,7 @@ class Network:
     branches: Branches
     generators: Generators
     file_limits: Limits | None = None
+    equipped: tuple[int, ...] = ()
 
     @cached_property
     def limits(self) -> Limits:

@@ -1,4 +1,4 @@
-"""Exact constraints for the buses that the network file gives no load and no generator."""
+"""Exact constraints for the buses at which the network file has no equipment that can inject."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -22,9 +22,26 @@ _INJECTIONS = {"ac": ("p", "q"), "dc": ("p",), "pmu": ("i_phasor",)}
 def _passive(network: Network) -> Mask:
     """A shunt is part of the network, and so no injection. A reference bus always has one."""
     buses = network.buses
-    passive: Mask = buses.in_service & (buses.load == 0) & ~buses.reference
-    passive[network.generators.bus] = False
-    return passive
+    equipped: Mask = (buses.load != 0) | buses.reference
+    equipped[[*network.generators.bus, *network.equipped]] = True
+    return buses.in_service & ~_across_open_bays(network, equipped)
+
+
+def _across_open_bays(network: Network, equipped: Mask) -> Mask:
+    """Also mark the buses from which only open switches part equipment that is out of service."""
+    branches, equipped = network.branches, equipped.copy()
+    coupler = branches.impedance == 0
+    near = np.concatenate([branches.from_bus, branches.to_bus])
+    far = np.concatenate([branches.to_bus, branches.from_bus])
+
+    def spread(marked: Mask, over: Mask) -> None:
+        while (reached := over & marked[near] & ~marked[far]).any():
+            marked[far[reached]] = True
+
+    on_the_grid = np.isin(np.arange(len(equipped)), near[~np.tile(coupler, 2)])
+    spread(on_the_grid, np.tile(coupler & branches.in_service, 2))
+    spread(equipped, np.tile(coupler, 2) & ~on_the_grid[near])
+    return equipped
 
 
 RULES: dict[str, Callable[[Network], Mask]] = {

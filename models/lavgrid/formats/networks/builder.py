@@ -36,6 +36,8 @@ class Bus:
     regulated: bool = False
     load_mva: complex = 0.0
     shunt_siemens: complex = 0.0
+    equipped: bool = False
+    """Whether equipment that can inject is there, even if it is idle or out of service."""
 
 
 @dataclass(frozen=True)
@@ -148,7 +150,9 @@ class NetworkBuilder:
         raise_if_any(self.faults)
         with np.errstate(all="ignore"):
             table, branches = self._bus_table(buses), self._branch_table(place)
-            network = Network(self.base_mva, table, branches, self._sources(place, table))
+            sources = self._sources(place, table)
+        equipped = tuple(index for index, bus in enumerate(buses) if bus.equipped)
+        network = Network(self.base_mva, table, branches, sources, equipped=equipped)
         raise_if_any(_out_of_range(network))
         for what, names in self._remarks.items():
             logger.warning("%s: %s.", what, listed(names))

@@ -23,7 +23,9 @@ def parse_matpower(source: str) -> Network:
 def network_of(case: Case, limits: Limits | None = None) -> Network:
     raise_if_any(sorted(_faults(case), key=lambda fault: fault.line or 0))
     buses = _buses(case)
-    return Network(case.base_mva, buses, _branches(case, buses), _generators(case, buses), limits)
+    branches, generators = _branches(case, buses), _generators(case, buses)
+    equipped = tuple(np.unique(_source_buses(case)).tolist())
+    return Network(case.base_mva, buses, branches, generators, limits, equipped=equipped)
 
 
 def _limits(case: Case) -> Limits:
@@ -74,7 +76,7 @@ def _generators(case: Case, buses: Buses) -> Generators:
             count,
         )
     received = line["PF"] - line["LOSS0"] - line["LOSS1"] * line["PF"]
-    bus = _places(case, np.concatenate([gen["GEN_BUS"], line["F_BUS"], line["T_BUS"]]))
+    bus = _source_buses(case)
     active = np.concatenate([gen["PG"], -line["PF"], received])
     reactive = np.concatenate([gen["QG"], line["QF"], line["QT"]])
     status = np.concatenate([gen["GEN_STATUS"], line["BR_STATUS"], line["BR_STATUS"]])
@@ -90,6 +92,12 @@ def _generators(case: Case, buses: Buses) -> Generators:
         power=_complex(active, reactive)[kept] / case.base_mva,
         setpoint=np.concatenate([gen["VG"], converters])[kept],
     )
+
+
+def _source_buses(case: Case) -> Indices:
+    """The bus of each generator, then of each end of a DC line, whether in service or not."""
+    ends = [case.gen["GEN_BUS"], case.dcline["F_BUS"], case.dcline["T_BUS"]]
+    return _places(case, np.concatenate(ends))
 
 
 def _complex(real: Floats | float, imaginary: Floats) -> Complexes:

@@ -73,12 +73,19 @@ class _Reader:
         for table in readers | dict.fromkeys(self.net.tables):
             for row in self.net[table]:
                 with self.grid.element(row.id):
+                    if table not in branches and table != "shunt":
+                        self.equip(row)
                     if table in branches or row.in_service:
                         readers.get(table, self.unknown)(row)
         return self.grid.network()
 
     def at(self, row: ElementRow, column: str = "bus") -> Bus:
         return self.grid.bus(row.text(column))
+
+    def equip(self, row: ElementRow) -> None:
+        for column in ("bus", "from_bus", "to_bus"):
+            if bus := self.grid.buses.get(row.text(column)):
+                bus.equipped = True
 
     def unknown(self, row: ElementRow) -> None:
         """Costs, groups and controllers are at no bus, and so no part of the circuit."""

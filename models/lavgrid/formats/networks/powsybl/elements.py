@@ -14,6 +14,8 @@ _READ = """NETWORK SUBSTATION VOLTAGE_LEVEL AREA BUS BUSBAR_SECTION SWITCH LINE 
     TWO_WINDINGS_TRANSFORMER THREE_WINDINGS_TRANSFORMER BOUNDARY_LINE DANGLING_LINE GENERATOR
     BATTERY LOAD SHUNT_COMPENSATOR STATIC_VAR_COMPENSATOR HVDC_LINE HVDC_CONVERTER_STATION
     OVERLOAD_MANAGEMENT_SYSTEM GROUND"""
+_INJECTING = {"generators", "batteries", "loads", "static_var_compensators"}
+_INJECTING |= {"vsc_converter_stations", "lcc_converter_stations"}
 _MERGED = "Closed switches that the file does not retain are part of a bus, and cannot be opened"
 
 
@@ -69,6 +71,8 @@ class Elements:
         for table, read in (readers | at_one_bus).items():
             for name, row in self.rows(table):
                 with self.grid.element(name):
+                    if table in _INJECTING and row["bus_breaker_bus_id"]:
+                        self._at(row).equipped = True
                     if table in readers or row["connected"]:
                         read(name, row)
         self.choose_references()
@@ -135,7 +139,7 @@ class Elements:
             self.grid.add_bus(key, bus)
         far = self.grid.buses[key]
         if not row["paired"]:
-            far.load_mva = _pair(row, "p0", "q0")
+            far.load_mva, far.equipped = _pair(row, "p0", "q0"), True
         section = Section(complex(row["r"], row["x"]), complex(row["g"], row["b"]))
         self.grid.add_branch(name, near, far, section, (row["connected"], True))
 
