@@ -1,14 +1,20 @@
 """The network model: buses, branches and generators, in per unit and radians."""
 
 from collections import defaultdict
-from dataclasses import dataclass, fields
+from collections.abc import Iterable
+from dataclasses import dataclass, field, fields
 from functools import cached_property
 
 import numpy as np
 
 from lavgrid.errors import Fault, InputError
+from lavgrid.grid.equipment import Equipment
 from lavgrid.grid.limits import Limits
+from lavgrid.grid.node_breaker.substations import Substations
 from lavgrid.numerics.arrays import Complexes, Floats, Indices, Mask, digest
+
+_LISTS = ("open", "closed", "uncertain")
+"""The fields of a snapshot that may name switches."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,6 +88,19 @@ class Branches:
     def __len__(self) -> int:
         return len(self.from_bus)
 
+    @cached_property
+    def ends(self) -> Indices:
+        """The buses at the from ends and at the to ends, of shape (2, branches)."""
+        return np.stack([self.from_bus, self.to_bus])
+
+    @cached_property
+    def closed_ends(self) -> Mask:
+        """Whether the file has each of those ends closed."""
+        closed = np.stack([self.in_service, self.in_service])
+        for branch, bus in self.hanging:
+            closed[int(bus != self.from_bus[branch]), branch] = True
+        return closed
+
     @property
     def grounds(self) -> tuple[Complexes, Complexes]:
         """The admittance to ground at the from end, and at the to end."""
@@ -118,6 +137,9 @@ class Network:
             None.
         equipped: The indices of the buses at which the file has a load, generator, converter or
             other equipment that can inject, even if it is idle or out of service.
+        equipment: The loads, generators, shunts and busbar sections under the file's own ids.
+        substations: The nodes and switches of a node-breaker model, and else None. The other tables
+            then show each terminal at the bus where the file's switches put it, or the nearest.
     """
 
     base_mva: float
@@ -126,6 +148,8 @@ class Network:
     generators: Generators
     file_limits: Limits | None = None
     equipped: tuple[int, ...] = ()
+    equipment: Equipment = field(default_factory=Equipment, repr=False)
+    substations: Substations | None = field(default=None, repr=False)
 
     @cached_property
     def limits(self) -> Limits:
@@ -159,7 +183,48 @@ class Network:
         Raises:
             InputError: No branch has this name, or several do.
         """
-        return self._only(self._branch_index.get(name, []), name, field)
+        index = self._branch_index
+        return self._only(index.get(name) or index.get(name.strip(), []), name, field)
+
+    def has_bus(self, name: str) -> bool:
+        """Tell whether a bus has this id."""
+        return name in self._bus_index
+
+    def find_switchable(self, names: Iterable[str], field: str = "open") -> Indices:
+        """Find branches, and the switches of a node-breaker model, by name.
+
+        Args:
+            names: Each as for `find_branch`, or a switch's id or unique name.
+            field: The field in which the user gave them, for the error message.
+        Returns:
+            Their positions in `switchable_names`. A branch's is its index.
+        Raises:
+            InputError: Nothing has one of the names, or several branches do.
+        """
+
+        def find(name: str) -> int:
+            switch = self.substations.switches.find(name) if self.substations else None
+            if switch is None or name in self._branch_index:
+                return self.find_branch(name, field)
+            return len(self.branches) + switch
+
+        return np.array([*map(find, names)], np.intp)
+
+    def end_at(self, branch: int, bus: int) -> int | None:
+        """Tell which end of a branch is at a bus, or can be switched to it.
+
+        Args:
+            branch: The branch's index.
+            bus: The bus's index.
+        Returns:
+            0 for the from end, 1 for the to end, and None for neither.
+        """
+        at = self.branches.ends[:, branch] == bus
+        if self.substations and not at.any():
+            yard = self.substations.yard
+            at = yard[self.substations.end_node[:, branch]] == yard[bus]
+            at &= ~at[::-1]
+        return int(at.argmax()) if at.any() else None
 
     def find_circuit(self, bus: int, to_bus: int, circuit: str | None) -> int:
         """Find the branch between two buses.
@@ -194,6 +259,8 @@ class Network:
     @cached_property
     def branch_names(self) -> tuple[str, ...]:
         """Each branch's id, or else its shortest name that is not ambiguous."""
+        if self.branches.ids and all(self.branches.ids):
+            return self.branches.ids
         by_ends = tuple(
             f"{start}-{end}"
             if len(self._branch_index[f"{start}-{end}"]) == 1
@@ -205,10 +272,16 @@ class Network:
         )
 
     @cached_property
+    def switchable_names(self) -> tuple[str, ...]:
+        """The branches' names, followed by the ids of a node-breaker model's switches."""
+        return self.branch_names + (self.substations.switches.ids if self.substations else ())
+
+    @cached_property
     def fingerprint(self) -> str:
         """A hash of the buses, branches and generators. The limits are not part of it."""
         tables = (self.buses, self.branches, self.generators)
-        columns = [getattr(table, field.name) for table in tables for field in fields(table)]
+        columns = [getattr(table, column.name) for table in tables for column in fields(table)]
+        columns += [self.substations.fingerprint] if self.substations else []
         return digest(
             repr(self.base_mva), *(c if isinstance(c, np.ndarray) else repr(c) for c in columns)
         )
@@ -216,8 +289,12 @@ class Network:
     def _only(self, found: list[int], name: str, field: str) -> int:
         if len(found) == 1:
             return found[0]
+        if name.strip() in self.equipment.merged_switches:
+            cause = f"the network has no branch {name!r:.60}: that switch needs --node-breaker"
+            raise InputError(Fault(cause, field))
         if not found:
-            raise InputError(Fault(f"the network has no branch {name!r:.60}", field))
+            what = "branch or switch" if self.substations and field in _LISTS else "branch"
+            raise InputError(Fault(f"the network has no {what} {name!r:.60}", field))
         choices = " or ".join(self.branch_names[branch] for branch in found)
         raise InputError(Fault(f"branch {name!r} is ambiguous: it may be {choices}", field))
 

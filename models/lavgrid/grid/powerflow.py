@@ -155,7 +155,7 @@ def _fill_coupler_currents(
     count = len(injection)
     currents = count + np.flatnonzero(topology.used()[count:])
     if len(currents):
-        buses = np.setdiff1d(np.flatnonzero(topology.live), balancing)
+        buses = np.setdiff1d(topology.joined[topology.live], balancing)
         law = topology.bus_current[buses]
         lacking = np.conj(injection[buses] / variables[topology.node[buses]]) - law @ variables
         variables[currents] = splu(law[:, currents].tocsc()).solve(lacking)

@@ -5,9 +5,11 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 from scipy.cluster.hierarchy import DisjointSet
-from scipy.sparse.csgraph import breadth_first_order, connected_components
+from scipy.sparse.csgraph import breadth_first_order
 
 from lavgrid.grid.network import Network
+from lavgrid.grid.node_breaker.circuit import circuit_of
+from lavgrid.grid.node_breaker.substations import NO_BUS, first_connected
 from lavgrid.grid.switching import Positions, Switching, resolve
 from lavgrid.numerics.arrays import Complexes, Floats, Indices, Mask, Matrix
 
@@ -20,29 +22,48 @@ class Topology:
     """The electrical circuit that a network forms in one switching state.
 
     Its variables are complex, in pu: a voltage for each bus, then a current for each coupler, from
-    its from end to its to end. Every voltage and current in the grid is linear in them. Their
-    positions do not depend on the switching state; `used` tells which ones it needs.
+    its from end to its to end, then one for each feeder. Every voltage and current in the grid is
+    linear in them. Their positions do not depend on the switching state; `used` tells which ones it
+    needs.
 
     Args:
         network: The network.
         switching: Its switching state. By default, the network file's.
+        feeders: The buses at which a part of the injected current is a variable of its own, because
+            it is metered apart from the rest. NO_BUS for one that this switching does not need.
     Attributes:
+        network: The bus-branch network. For a node-breaker model it has each terminal at the first
+            of the busbar sections that closed switches join it to.
+        joined: For each bus, that first section; or else the bus itself.
         positions: The switching state as arrays.
         closed: Whether both ends are closed, of shape (branches,).
         couplers: The indices of the branches of zero impedance.
-        size: The number of variables: buses plus couplers.
+        size: The number of variables: buses, couplers and feeders.
     Raises:
         InputError: The switching state does not fit the network.
     """
 
-    def __init__(self, network: Network, switching: Switching | Positions | None = None) -> None:
+    def __init__(
+        self,
+        network: Network,
+        switching: Switching | Positions | None = None,
+        feeders: Indices | None = None,
+    ) -> None:
         if not isinstance(switching, Positions):
             switching = resolve(network, switching or Switching())
-        self.network = network
+        count, connections = len(network.buses), switching.connections
+        self.network = circuit_of(network, switching) if network.substations else network
+        self.joined: Indices = connections.bus[:count] if connections else np.arange(count)
         self.positions = switching
         self.closed: Mask = switching.from_closed & switching.to_closed
         self.couplers: Indices = np.flatnonzero(network.branches.impedance == 0)
-        self.size = len(network.buses) + len(self.couplers)
+        self.feeders: Indices = np.zeros(0, np.intp) if feeders is None else feeders
+        self.size = count + len(self.couplers) + len(self.feeders)
+
+    @cached_property
+    def current_bus(self) -> Indices:
+        """For each variable that is a current, a bus at which it flows."""
+        return np.append(self.network.branches.from_bus[self.couplers], self.feeders)
 
     @cached_property
     def island(self) -> Indices:
@@ -87,7 +108,9 @@ class Topology:
         joined = DisjointSet([*start.tolist(), *end.tolist()])
         for coupler in np.flatnonzero(unmetered):
             carrying[coupler] = joined.merge(int(start[coupler]), int(end[coupler]))
-        return np.concatenate([self.live & (self.node == np.arange(len(self.node))), carrying])
+        voltages = self.live & (self.node == np.arange(len(self.node)))
+        fed = (self.feeders != NO_BUS) & self.live[self.feeders]
+        return np.concatenate([voltages, carrying, fed])
 
     @cached_property
     def flat_angles(self) -> Floats:
@@ -147,7 +170,7 @@ class Topology:
         at_from = np.arange(len(branches))
         at_to = at_from + len(branches)
         start, end = self.node[branches.from_bus], self.node[branches.to_bus]
-        own = np.arange(len(self.node), self.size)
+        own = len(self.node) + np.arange(len(self.couplers))
         through = self.closed[self.couplers].astype(float)
         rows = [at_from, at_from, at_to, at_to, at_from[self.couplers], at_to[self.couplers]]
         columns = [start, end, start, end, own, own]
@@ -176,11 +199,14 @@ class Topology:
             at_to * positions.to_closed,
         )
 
+    def _edges(self, branches: Indices) -> Indices:
+        """The buses at the ends of these branches, and of the links that closed switches make."""
+        apart = np.flatnonzero(self.joined != np.arange(len(self.joined)))
+        return np.hstack([self.network.branches.ends[:, branches], [apart, self.joined[apart]]])
+
     def _graph(self, branches: Indices) -> Matrix:
-        ends = self.network.branches.from_bus[branches], self.network.branches.to_bus[branches]
-        count = len(self.network.buses)
-        return sparse.csr_array((np.ones(len(branches)), ends), shape=(count, count))
+        edges, count = self._edges(branches), len(self.joined)
+        return sparse.csr_array((np.ones(edges.shape[1]), tuple(edges)), shape=(count, count))
 
     def _first_connected(self, branches: Indices) -> Indices:
-        _, label = connected_components(self._graph(branches), directed=False)
-        return np.unique(label, return_index=True)[1][label]
+        return first_connected(self._edges(branches), len(self.joined))

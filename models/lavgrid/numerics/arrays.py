@@ -42,6 +42,12 @@ def scale_rows(matrix: Matrix, factors: NDArray[Any]) -> Matrix:
     return with_entries(matrix, matrix.data * np.repeat(factors, np.diff(matrix.indptr)))
 
 
+def sums_at(places: Indices, values: Complexes, count: int) -> Complexes:
+    """For each of `count` places, the sum of the complex values there."""
+    real, imaginary = (np.bincount(places, part, count) for part in (values.real, values.imag))
+    return np.asarray(real + 1j * imaginary, complex)
+
+
 def wrap(angle: Floats) -> Floats:
     """The same angle, between -pi and pi."""
     return angle - 2 * np.pi * np.round(angle / (2 * np.pi))

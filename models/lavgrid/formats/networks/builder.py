@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from lavgrid.errors import Fault, InputError, raise_if_any
+from lavgrid.formats.networks.inventory import Device, Inventory
 from lavgrid.formats.networks.matpower.tables import LARGEST_NUMBER
 from lavgrid.grid.network import Branches, Buses, Generators, Network
 
@@ -60,8 +61,9 @@ class Section:
 class NetworkBuilder:
     """Collects a network's elements and their faults. A bus is looked up by any hashable key."""
 
-    def __init__(self, base_mva: float) -> None:
+    def __init__(self, base_mva: float, node_breaker: bool = False) -> None:
         self.base_mva = base_mva
+        self.inventory = Inventory(node_breaker)
         self.faults: list[Fault] = []
         self.buses: dict[object, Bus] = {}
         self._branches: dict[str, list[Any]] = defaultdict(list)
@@ -77,6 +79,17 @@ class NetworkBuilder:
             self.faults.extend(Fault(f"{name}: {f.cause}", f.field) for f in error.faults)
         except (ArithmeticError, ValueError):  # sin(inf) raises ValueError.
             self.faults.append(Fault(f"{name}: a rating is zero, or a number is too large"))
+
+    @contextmanager
+    def device(self, name: str, bus: Bus, injects: bool = True) -> Iterator[None]:
+        """Record what the block adds at a bus as one device, on which a meter can be placed."""
+        load, siemens, known = bus.load_mva, bus.shunt_siemens, len(self._generators)
+        bus.equipped |= injects
+        yield
+        made = [power for at, power, _ in self._generators[known:] if at == bus.id]
+        power = sum(made) - (bus.load_mva - load) / self.base_mva
+        shunt = (bus.shunt_siemens - siemens) * bus.kv**2 / self.base_mva
+        self.inventory.devices.append(Device(name, bus.id, injects, bool(made), power, shunt))
 
     def remark(self, what: str, name: str) -> None:
         """Add an element's name to the warning whose text is `what`."""
@@ -156,7 +169,7 @@ class NetworkBuilder:
         raise_if_any(_out_of_range(network))
         for what, names in self._remarks.items():
             logger.warning("%s: %s.", what, listed(names))
-        return network
+        return self.inventory.complete(network)
 
     def _bus_table(self, buses: list[Bus]) -> Buses:
         return Buses(

@@ -1,10 +1,12 @@
 """The reader of network files, which picks the format by suffix, and the built-in networks."""
 
+import logging
 from collections.abc import Callable
 from importlib.resources import files
 from pathlib import Path
 
 from lavgrid.errors import Fault, InputError
+from lavgrid.formats.networks.inventory import NO_SWITCHES
 from lavgrid.formats.networks.matpower.case import parse_matpower
 from lavgrid.formats.networks.matpower.matfile import parse_matfile
 from lavgrid.formats.networks.pandapower.network import parse_pandapower
@@ -15,13 +17,19 @@ from lavgrid.grid.network import Network
 BUILT_IN = ("ieee14",)
 
 
-def _as_text(parse: Callable[[str], Network]) -> Callable[[Path], Network]:
-    return lambda path: parse(read_text(path))
+def _as_text(parse: Callable[[str, bool], Network]) -> Callable[[Path, bool], Network]:
+    return lambda path, node_breaker: parse(read_text(path), node_breaker)
 
 
-_READERS: dict[str, Callable[[Path], Network]] = {
-    ".m": _as_text(parse_matpower),
-    ".mat": lambda path: parse_matfile(path.read_bytes()),
+def _without_switches(network: Network, node_breaker: bool) -> Network:
+    if node_breaker:
+        logging.getLogger(__name__).warning(NO_SWITCHES)
+    return network
+
+
+_READERS: dict[str, Callable[[Path, bool], Network]] = {
+    ".m": lambda path, asked: _without_switches(parse_matpower(read_text(path)), asked),
+    ".mat": lambda path, asked: _without_switches(parse_matfile(path.read_bytes()), asked),
     ".raw": _as_text(parse_raw),
     ".xiidm": _as_text(parse_xiidm),
     ".iidm": _as_text(parse_xiidm),
@@ -32,12 +40,14 @@ _READERS: dict[str, Callable[[Path], Network]] = {
 _OTHER_FORMATS = (".csv", ".xlsx", ".jsonl", ".py", ".p", ".uct", ".dss", ".rawx", ".sav")
 
 
-def read_network(source: FilePath) -> Network:
+def read_network(source: FilePath, *, node_breaker: bool = False) -> Network:
     """Read a network from a file, or a built-in network by its name.
 
     Args:
         source: "ieee14", or a path. The suffix gives the format: MATPOWER (.m, .mat), PSS/E (.raw),
             XIIDM (.xiidm, .iidm, .xml), CGMES (.zip, or a folder) or pandapower (.json).
+        node_breaker: Keep the model's switches, so that snapshots can name them. The buses are then
+            its busbar sections, under their own ids.
     Returns:
         The network, in per unit. Only MATPOWER text gives it limits and ratings of its own.
     Raises:
@@ -46,13 +56,13 @@ def read_network(source: FilePath) -> Network:
     """
     path = Path(source)
     if (name := str(source).lower()) in BUILT_IN and not path.is_file():
-        return parse_matpower(
-            (files("lavgrid.formats") / "builtin" / f"{name}.m").read_text("utf-8")
-        )
+        text = (files("lavgrid.formats") / "builtin" / f"{name}.m").read_text("utf-8")
+        return _without_switches(parse_matpower(text), node_breaker)
     with faults_in(source):
         if not path.exists():
             raise InputError(Fault(f"no such file or built-in network ({', '.join(BUILT_IN)})"))
         if (suffix := path.suffix.lower()) in _OTHER_FORMATS:
             cause = f"a network is not read from {suffix}, but from {', '.join(_READERS)}"
             raise InputError(Fault(cause))
-        return (read_cgmes if path.is_dir() else _READERS.get(suffix, _READERS[".m"]))(path)
+        read = read_cgmes if path.is_dir() else _READERS.get(suffix, _READERS[".m"])
+        return read(path, node_breaker)

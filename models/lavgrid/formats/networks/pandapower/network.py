@@ -3,11 +3,13 @@
 import cmath
 import math
 from collections.abc import Callable, Mapping
+from contextlib import ExitStack
 from functools import partial
 from typing import Any
 
 from lavgrid.errors import Fault, InputError
 from lavgrid.formats.networks.builder import AS_INJECTION, Bus, NetworkBuilder, Section
+from lavgrid.formats.networks.inventory import Switch
 from lavgrid.formats.networks.pandapower import transformers
 from lavgrid.formats.networks.pandapower.tables import ElementRow, Net, net_in_json, net_in_object
 from lavgrid.grid.network import Network
@@ -18,31 +20,34 @@ SWITCH_IMPEDANCE_ANGLE = math.atan(1 / 2)
 _SWITCHED = {"l": "line", "t": "trafo", "t3": "trafo3w"}
 
 
-def from_pandapower(net: Mapping[str, Any]) -> Network:
+def from_pandapower(net: Mapping[str, Any], *, node_breaker: bool = False) -> Network:
     """Convert a pandapower network.
 
     Args:
         net: A `pandapowerNet`. It is not changed.
+        node_breaker: Keep its switches, those at lines and transformers too, for snapshots to name.
     Returns:
         The network, in per unit. A bus's id is its index, and a branch's is like "line:3".
     Raises:
         InputError: `net` is not a pandapower network, or has elements that cannot be modelled. It
             lists them all.
     """
-    return _Reader(net_in_object(net)).read()
+    return _Reader(net_in_object(net), node_breaker).read()
 
 
-def parse_pandapower(text: str) -> Network:
-    return _Reader(net_in_json(text)).read()
+def parse_pandapower(text: str, node_breaker: bool = False) -> Network:
+    return _Reader(net_in_json(text), node_breaker).read()
 
 
 class _Reader:
-    def __init__(self, net: Net) -> None:
+    def __init__(self, net: Net, node_breaker: bool) -> None:
         self.net = net
-        self.grid = NetworkBuilder(net.settings.number("sn_mva"))
+        self.grid = NetworkBuilder(net.settings.number("sn_mva"), node_breaker)
         if not self.grid.base_mva > 0:
             raise InputError(Fault("the base power must be positive", "sn_mva"))
         self.open_ends: set[tuple[str, str]] = set()
+        self.bay_nodes: dict[tuple[str, str], Bus] = {}
+        """By branch and bus, the node behind the switches at that end of a node-breaker model."""
 
     def read(self) -> Network:
         branches: dict[str, Callable[[ElementRow], None]] = {
@@ -72,20 +77,20 @@ class _Reader:
         readers = branches | others
         for table in readers | dict.fromkeys(self.net.tables):
             for row in self.net[table]:
-                with self.grid.element(row.id):
-                    if table not in branches and table != "shunt":
-                        self.equip(row)
+                with self.grid.element(row.id), ExitStack() as devices:
+                    if table not in branches:
+                        self.equip(row, devices)
                     if table in branches or row.in_service:
                         readers.get(table, self.unknown)(row)
         return self.grid.network()
 
     def at(self, row: ElementRow, column: str = "bus") -> Bus:
-        return self.grid.bus(row.text(column))
+        return self.bay_nodes.get((row.id, row.text(column))) or self.grid.bus(row.text(column))
 
-    def equip(self, row: ElementRow) -> None:
-        for column in ("bus", "from_bus", "to_bus"):
+    def equip(self, row: ElementRow, devices: ExitStack) -> None:
+        for column, end in (("bus", ""), ("from_bus", ":from"), ("to_bus", ":to")):
             if bus := self.grid.buses.get(row.text(column)):
-                bus.equipped = True
+                devices.enter_context(self.grid.device(row.id + end, bus, row.table != "shunt"))
 
     def unknown(self, row: ElementRow) -> None:
         """Costs, groups and controllers are at no bus, and so no part of the circuit."""
@@ -101,12 +106,31 @@ class _Reader:
         if kind == "b":
             start, end = self.at(row), self.at(row, "element")
             ohms = cmath.rect(max(row.number("z_ohm", 0), 0), SWITCH_IMPEDANCE_ANGLE)
-            section = Section(ohms, turns=start.kv / end.kv)
-            self.grid.add_branch(row.id, start, end, section, (closed, closed))
+            if self.grid.inventory.node_breaker and not ohms:
+                self.keep_switch(row, start, end)
+            else:
+                section = Section(ohms, turns=start.kv / end.kv)
+                self.grid.add_branch(row.id, start, end, section, (closed, closed))
         elif kind not in _SWITCHED:
             raise InputError(Fault(f"{kind!r:.40} is not one of b, l, t, t3", "et"))
-        elif not closed:
-            self.open_ends.add((f"{_SWITCHED[kind]}:{row.text('element')}", self.at(row).id))
+        else:
+            self.end_switch(row, (f"{_SWITCHED[kind]}:{row.text('element')}", self.at(row).id))
+
+    def end_switch(self, row: ElementRow, end: tuple[str, str]) -> None:
+        inventory, bus = self.grid.inventory, self.at(row)
+        if inventory.node_breaker:
+            node = self.grid.add_bus(row.id, Bus(row.id, bus.kv, in_service=bus.in_service))
+            self.keep_switch(row, self.bay_nodes.get(end, bus), node)
+            self.bay_nodes[end], inventory.bay_nodes[node.id] = node, node.id
+            return
+        inventory.merged_switches.add(row.id)
+        if not row.flag("closed", default=True):
+            self.open_ends.add(end)
+
+    def keep_switch(self, row: ElementRow, start: Bus, end: Bus) -> None:
+        closed, is_breaker = row.flag("closed", default=True), row.text("type") != "DS"
+        switch = Switch(row.id, row.text("name"), (start.id, end.id), closed, is_breaker)
+        self.grid.inventory.switches.append(switch)
 
     def closed(self, row: ElementRow, start: Bus, end: Bus) -> tuple[bool, bool]:
         # Only a line stays charged from one end when the bus at its other is out of service.

@@ -3,10 +3,17 @@
 import cmath
 import math
 from collections.abc import Iterator
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, TypeAlias
 
 from lavgrid.errors import Fault
 from lavgrid.formats.networks.builder import AS_INJECTION, Bus, NetworkBuilder, Section
+from lavgrid.formats.networks.powsybl.node_breaker import (
+    behind_switches,
+    list_busbars,
+    list_nodes,
+    list_switch,
+)
 
 ElementRecord: TypeAlias = dict[str, Any]
 
@@ -16,14 +23,15 @@ _READ = """NETWORK SUBSTATION VOLTAGE_LEVEL AREA BUS BUSBAR_SECTION SWITCH LINE 
     OVERLOAD_MANAGEMENT_SYSTEM GROUND"""
 _INJECTING = {"generators", "batteries", "loads", "static_var_compensators"}
 _INJECTING |= {"vsc_converter_stations", "lcc_converter_stations"}
-_MERGED = "Closed switches that the file does not retain are part of a bus, and cannot be opened"
+_MERGED = "Without --node-breaker these closed switches are part of a bus, and cannot be opened"
 
 
 class Elements:
     """Reads a network under pypowsybl's ids, which for XIIDM and CGMES are the file's own."""
 
-    def __init__(self, source: Any, base_mva: float) -> None:
-        self.source, self.grid = source, NetworkBuilder(base_mva)
+    def __init__(self, source: Any, base_mva: float, node_breaker: bool = False) -> None:
+        self.source, self.grid = source, NetworkBuilder(base_mva, node_breaker)
+        self._node_breaker = node_breaker
 
     def branch_name(self, element: str, leg: str = "") -> tuple[str, str]:
         """A branch's id and its circuit id, either of which may be empty."""
@@ -46,11 +54,15 @@ class Elements:
     def read(self) -> NetworkBuilder:
         # An open switch separates two buses anyway. If retained, a snapshot can close it.
         switches = self.source.get_switches(attributes=["open", "retained", "node1"])
-        parting = switches.index[switches.open & ~switches.retained & (switches.node1 >= 0)]
+        wanted = switches.open | self._node_breaker
+        parting = switches.index[wanted & ~switches.retained & (switches.node1 >= 0)]
         if len(parting):
             self.source.update_switches(id=list(parting), retained=[True] * len(parting))
         self._buses()
         self.name_buses()
+        list_busbars(self.grid, self.rows("busbar_sections"))
+        if self._node_breaker:
+            list_nodes(self.grid, self.source)
         readers = {
             "lines": self._line,
             "2_windings_transformers": self._transformer,
@@ -70,9 +82,7 @@ class Elements:
         }
         for table, read in (readers | at_one_bus).items():
             for name, row in self.rows(table):
-                with self.grid.element(name):
-                    if table in _INJECTING and row["bus_breaker_bus_id"]:
-                        self._at(row).equipped = True
+                with self.grid.element(name), self._device(table, name, row):
                     if table in readers or row["connected"]:
                         read(name, row)
         self.choose_references()
@@ -85,7 +95,13 @@ class Elements:
 
     def rows(self, table: str) -> Iterator[tuple[str, ElementRecord]]:
         frame = getattr(self.source, f"get_{table}")(all_attributes=True)
+        frame = behind_switches(frame) if self._node_breaker else frame
         return zip(frame.index, frame.to_dict("records"), strict=True)
+
+    def _device(self, table: str, name: str, row: ElementRecord) -> AbstractContextManager[None]:
+        if table not in (*_INJECTING, "shunt_compensators") or not row["bus_breaker_bus_id"]:
+            return nullcontext()
+        return self.grid.device(name.strip(), self._at(row), table in _INJECTING)
 
     def _at(self, row: ElementRecord, side: str = "") -> Bus:
         return self.grid.bus(row[f"bus_breaker_bus{side}_id"])
@@ -144,10 +160,13 @@ class Elements:
         self.grid.add_branch(name, near, far, section, (row["connected"], True))
 
     def _switch(self, name: str, row: ElementRecord) -> None:
-        if row["retained"] or row["node1"] < 0:
+        if self._node_breaker:
+            list_switch(self.grid, name, row)
+        elif row["retained"] or row["node1"] < 0:
             self._join(name, row, Section(), (not row["open"],) * 2)
         else:
             self.grid.remark(_MERGED, name.strip())
+            self.grid.inventory.merged_switches.add(name.strip())
 
     def _generator(self, name: str, row: ElementRecord) -> None:
         bus, setpoint = self._at(row), None

@@ -19,14 +19,15 @@ BASE_MVA = 100.0
 """XIIDM and CGMES are in ohms, and name no base."""
 
 
-def parse_raw(text: str) -> Network:
+def parse_raw(text: str, node_breaker: bool = False) -> Network:
     text = text.replace("\xa0", " ")  # As in a case copied from a web page.
     file = RawFile(text)
     with powsybl("PSS/E RAW") as networks:
-        return RawElements(networks.load_from_string("network.raw", text), file).read().network()
+        source = networks.load_from_string("network.raw", text)
+        return RawElements(source, file, node_breaker).read().network()
 
 
-def parse_xiidm(text: str) -> Network:
+def parse_xiidm(text: str, node_breaker: bool = False) -> Network:
     if "<rdf:RDF" in text:
         cause = "this is one profile of a CGMES model: give the folder or zip that holds them all"
         raise InputError(Fault(cause))
@@ -35,14 +36,15 @@ def parse_xiidm(text: str) -> Network:
     # The text is decoded already, so the encoding that it declares no longer holds.
     text = re.sub(r"\A\s*<\?xml[^>]*>", "", text)
     with powsybl("XIIDM") as networks:
-        return Elements(networks.load_from_string("network.xiidm", text), BASE_MVA).read().network()
+        source = networks.load_from_string("network.xiidm", text)
+        return Elements(source, BASE_MVA, node_breaker).read().network()
 
 
-def read_cgmes(path: Path) -> Network:
+def read_cgmes(path: Path, node_breaker: bool = False) -> Network:
     profiles = read_profiles(path)
     with powsybl("CGMES") as networks:
         source = networks.load_from_binary_buffers([pack(profiles)])
-        grid = Elements(source, BASE_MVA).read()
+        grid = Elements(source, BASE_MVA, node_breaker).read()
         account_for(
             profiles, [*source.get_identifiables().index, *source.get_aliases().alias], grid
         )

@@ -20,8 +20,8 @@ _REFERENCE, _ISOLATED = 3, 4
 class RawElements(Elements):
     """Reads a network under the bus numbers and circuit ids of its RAW file."""
 
-    def __init__(self, source: Any, file: RawFile) -> None:
-        super().__init__(source, file.base_mva)
+    def __init__(self, source: Any, file: RawFile, node_breaker: bool = False) -> None:
+        super().__init__(source, file.base_mva, node_breaker)
         self._file = file
         self._switched: dict[str, Bus] = {}
 
@@ -54,7 +54,10 @@ class RawElements(Elements):
 
     def branch_name(self, element: str, leg: str = "") -> tuple[str, str]:
         parts = (_THREE_WINDINGS_ID if leg else _BRANCH_ID).fullmatch(element)
-        return ("", parts.groups()[-1].strip()) if parts else (element.strip(), "")
+        # Switches change a node-breaker model's FROM-TO names, so its branches need ids.
+        own = f"{element.strip()}:{leg}" if leg else element.strip()
+        own = own if self._node_breaker or not parts else ""
+        return own, parts.groups()[-1].strip() if parts else ""
 
     def star_name(self, element: str) -> str:
         return element.replace("-", ":").replace(" ", "")

@@ -1,0 +1,1 @@
+"""Node-breaker models: switches and busbar sections in, buses and branches out."""
