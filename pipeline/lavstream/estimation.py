@@ -58,7 +58,7 @@ def estimator_recipe(settings: GridSettings) -> partial[Estimator]:
     Raises:
         InputError: A file cannot be used.
     """
-    network = read_network(settings.network)
+    network = read_network(settings.network, node_breaker=settings.node_breaker)
     meters = read_meters(Path(settings.meters), network)
     options = {name: getattr(settings, name) for name in ESTIMATOR_OPTIONS}
     return partial(Estimator, network, meters, **options)

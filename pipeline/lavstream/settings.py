@@ -40,6 +40,7 @@ class GridSettings(Struct, frozen=True, forbid_unknown_fields=True):
     coordinates: str = ""
     flows: bool = False
     max_age: Annotated[float, Meta(ge=0, le=1e9)] = 0.0
+    node_breaker: bool = False
 
 
 _CHOICES = [

@@ -51,11 +51,12 @@ def check_model(
     meters_file: FilePath,
     name: ModelName = "auto",
     zero_injection: ZeroInjectionRule = "off",
+    node_breaker: bool = False,
 ) -> tuple[Model | None, list[Finding]]:
     """The findings, and as much of a model as they leave."""
     network, findings = None, []
     try:
-        network = read_network(network_file)
+        network = read_network(network_file, node_breaker=node_breaker)
     except InputError as error:
         findings += [Finding("error", fault) for fault in error.faults]
     try:

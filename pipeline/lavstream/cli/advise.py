@@ -38,6 +38,7 @@ def advise(
     as_json: Annotated[bool, JSON] = False,
     model: options.ModelOption = "auto",
     policy: options.PolicyOption = "drop",
+    node_breaker: options.NodeBreakerOption = False,
 ) -> None:
     """Propose few new meters, so that no single gross error can bias the estimate."""
     from lavgrid import advice, read_meters, read_network
@@ -45,7 +46,7 @@ def advise(
 
     if output:
         _check_output(output, [Path(network), meters, candidates])
-    circuit = read_network(network)
+    circuit = read_network(network, node_breaker=node_breaker)
     installed = read_meters(meters, circuit)
     with faults_in(candidates or network):
         offered = read_meters(candidates, circuit) if candidates else None

@@ -30,6 +30,7 @@ def check(
     point_map: snapshot_input.Map = None,
     scan: snapshot_input.Scan = None,
     max_age: snapshot_input.MaxAge = None,
+    node_breaker: options.NodeBreakerOption = False,
 ) -> None:
     """List every fault in a grid's files, with its place and a likely fix.
 
@@ -38,7 +39,7 @@ def check(
     """
     from lavgrid._service import check_model, check_snapshots
 
-    usable, findings = check_model(network, meters, model, zero_injection)
+    usable, findings = check_model(network, meters, model, zero_injection, node_breaker)
     if snapshots is not None:
         stored = snapshot_input.SnapshotFile(
             snapshots, None, time_zone, date_order, point_map, scan, max_age

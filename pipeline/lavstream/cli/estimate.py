@@ -38,6 +38,7 @@ def estimate(
     point_map: snapshot_input.Map = None,
     scan: snapshot_input.Scan = None,
     max_age: snapshot_input.MaxAge = None,
+    node_breaker: options.NodeBreakerOption = False,
 ) -> None:
     """Estimate the state for each snapshot in a file.
 
@@ -57,6 +58,7 @@ def estimate(
         estimator=method,
         zero_injection=zero_injection,
         exact_margins=exact_margins,
+        node_breaker=node_breaker,
     )
     estimator = estimator_recipe(settings)()
     stored = snapshot_input.SnapshotFile(

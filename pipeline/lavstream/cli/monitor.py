@@ -27,6 +27,7 @@ def monitor(
     http: Annotated[str, or_variable(HTTP, "HTTP")] = "127.0.0.1:9481",
     prefix: Annotated[str | None, or_variable(options.PREFIX, "PREFIX")] = None,
     coordinates: Annotated[str | None, or_variable(COORDINATES, "COORDINATES")] = None,
+    node_breaker: Annotated[bool | None, or_variable(options.NODE_BREAKER, "NODE_BREAKER")] = None,
     verbose: Annotated[bool, or_variable(VERBOSE, "VERBOSE")] = False,
 ) -> None:
     """Serve the operator's page for every grid on the output topics.
@@ -42,7 +43,8 @@ def monitor(
             raise InputError(Fault(cause))
         settings = Settings({})
     else:
-        settings = override(given_settings(network, meters, config, grid), coordinates=coordinates)
+        settings = given_settings(network, meters, config, grid)
+        settings = override(settings, coordinates=coordinates, node_breaker=node_breaker)
     cluster = Cluster(broker or settings.broker, prefix or settings.prefix)
     address = split_address(http, "http")
     start_logging(verbose)
@@ -53,7 +55,8 @@ def monitor(
 
     displays = {
         name: DisplayData.read(
-            read_meters(each.meters, read_network(each.network)), each.coordinates
+            read_meters(each.meters, read_network(each.network, node_breaker=each.node_breaker)),
+            each.coordinates,
         )
         for name, each in settings.grids.items()
     }

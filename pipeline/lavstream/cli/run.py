@@ -68,6 +68,7 @@ def run(
     time_limit: Annotated[float | None, or_variable(LIMIT, "TIME_LIMIT")] = None,
     max_age: Annotated[float | None, or_variable(MAX_AGE, "MAX_AGE")] = None,
     session_seconds: Annotated[float | None, or_variable(SESSION, "SESSION_SECONDS")] = None,
+    node_breaker: Annotated[bool | None, or_variable(options.NODE_BREAKER, "NODE_BREAKER")] = None,
     verbose: Annotated[bool, or_variable(VERBOSE, "VERBOSE")] = False,
 ) -> None:
     """Run a worker: snapshots in from Kafka, estimates and flags out.
@@ -94,6 +95,7 @@ def run(
         contingencies=contingencies,
         cache_dir=cache_dir,
         flows=flows,
+        node_breaker=node_breaker,
         coordinates=coordinates,
         drain_seconds=drain_seconds,
         threads=threads,

@@ -12,7 +12,13 @@ from typing import Annotated, BinaryIO, Literal
 from typer import Argument, Option
 
 from lavgrid import Fault, InputError
-from lavstream.cli.common.options import BrokerOption, GridOption, NetworkArgument, PrefixOption
+from lavstream.cli.common.options import (
+    BrokerOption,
+    GridOption,
+    NetworkArgument,
+    NodeBreakerOption,
+    PrefixOption,
+)
 from lavstream.kafka.cluster import DEFAULT_PREFIX, Cluster, split_address
 from lavstream.terminal import start_logging
 
@@ -67,6 +73,7 @@ def simulate(
     compact: Annotated[bool, COMPACT] = False,
     c37118: Annotated[list[str] | None, C37118] = None,
     write_map: Annotated[Path | None, WRITE_MAP] = None,
+    node_breaker: NodeBreakerOption = False,
 ) -> None:
     """Make snapshots from a power flow, with moving load, noise, gross errors and switching."""
     from lavgrid import read_meters, read_network
@@ -84,7 +91,7 @@ def simulate(
     addresses = _served_addresses(c37118 or [], broker, write_map)
     _refuse_overwriting([Path(network), meters], [output, write_meters, write_states, write_map])
     cluster = None if broker is None else Cluster(broker, prefix)
-    model = read_network(network)
+    model = read_network(network, node_breaker=node_breaker)
     placed = read_meters(meters, model) if meters else None
     try:
         if placed is None:

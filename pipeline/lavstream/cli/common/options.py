@@ -20,6 +20,9 @@ ZERO_INJECTION = Option(
     "--zero-injection", help="auto: nothing is injected at buses with no load or generator."
 )
 EXACT_MARGINS = Option("--exact-margins", help="Give exact margins above 500 rows too.")
+NODE_BREAKER = Option(
+    "--node-breaker", help="Keep the model's switches, and give results by busbar section."
+)
 
 NetworkArgument = Annotated[str, NETWORK]
 MetersArgument = Annotated[Path, METERS]
@@ -31,4 +34,5 @@ PolicyOption = Annotated[PolicyName, POLICY]
 SolverOption = Annotated[SolverName, SOLVER]
 EstimatorOption = Annotated[EstimatorName, ESTIMATOR]
 ZeroInjectionOption = Annotated[ZeroInjectionRule, ZERO_INJECTION]
+NodeBreakerOption = Annotated[bool, NODE_BREAKER]
 ExactMarginsOption = Annotated[bool, EXACT_MARGINS]

@@ -46,6 +46,7 @@ def leverage(
     solver: options.SolverOption = "linprog",
     zero_injection: options.ZeroInjectionOption = "off",
     exact_margins: options.ExactMarginsOption = False,
+    node_breaker: options.NodeBreakerOption = False,
 ) -> None:
     """Find the leverage points among the meters.
 
@@ -66,6 +67,8 @@ def leverage(
     if matrix is not None:
         if network is not None or opened or model != "auto":
             context.fail("--matrix takes the place of NETWORK, METERS, --open and --model.")
+        if node_breaker:
+            context.fail("--node-breaker needs NETWORK and METERS.")
         if contingencies or zero_injection != "off":
             context.fail("--contingencies and --zero-injection need NETWORK and METERS.")
         source, configuration = read_matrix(matrix), None
@@ -80,6 +83,7 @@ def leverage(
             solver=solver,
             zero_injection=zero_injection,
             exact_margins=exact_margins,
+            node_breaker=node_breaker,
         )
         source = estimator_recipe(settings)()
         configuration = Configuration(Switching(open=tuple(opened or ())))

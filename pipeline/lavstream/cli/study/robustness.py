@@ -26,13 +26,14 @@ def robustness(
     seed: Annotated[int, SEED] = 0,
     trials: Annotated[int, TRIALS] = 200,
     as_json: Annotated[bool, JSON] = False,
+    node_breaker: options.NodeBreakerOption = False,
 ) -> None:
     """Measure how often gross errors defeat each policy, row scaling and WLS."""
     from lavgrid import read_meters, read_network
     from lavgrid.robustness import study_robustness
     from lavstream.messages import encode
 
-    placed = read_meters(meters, read_network(network))
+    placed = read_meters(meters, read_network(network, node_breaker=node_breaker))
     with progress_bar("Trials") as advance:
         study = study_robustness(placed, model=model, seed=seed, trials=trials, progress=advance)
     if as_json:
