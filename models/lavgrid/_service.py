@@ -10,9 +10,9 @@ from lavgrid.checks.snapshots import check_snapshots
 from lavgrid.contingencies import Contingency, closed_branches, rank_outages, with_outage
 from lavgrid.errors import choose, raise_if_any
 from lavgrid.estimator import recall_plans_from
+from lavgrid.formats.account import listed
 from lavgrid.formats.matrix import read_matrix
 from lavgrid.formats.meters import write_meters
-from lavgrid.formats.networks.builder import listed
 from lavgrid.formats.snapshots.historian import GOOD_QUALITIES, TableOptions
 from lavgrid.formats.snapshots.json_codec import (
     SnapshotLine,

@@ -10,8 +10,8 @@ from lavgrid.checks.findings import Finding
 from lavgrid.checks.suggestions import suggestion_for
 from lavgrid.errors import Fault, InputError
 from lavgrid.estimator import Estimator
+from lavgrid.formats.account import listed
 from lavgrid.formats.meters import MeterFile, all_faults, scan_meters
-from lavgrid.formats.networks.builder import listed
 from lavgrid.formats.networks.reader import read_network
 from lavgrid.formats.tabular.text import FilePath, faults_in
 from lavgrid.grid.network import Network

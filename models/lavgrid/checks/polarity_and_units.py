@@ -10,7 +10,7 @@ from lavgrid.checks.network_and_meters import Model, buses_named
 from lavgrid.checks.sample import SnapshotSample
 from lavgrid.checks.systematic_errors import find_systematic_errors
 from lavgrid.errors import Fault
-from lavgrid.formats.networks.builder import listed
+from lavgrid.formats.account import listed
 from lavgrid.measurement.snapshot import Reading, Snapshot
 
 SNAPSHOTS_FOR_A_PATTERN = 3

@@ -6,7 +6,7 @@ from difflib import get_close_matches
 import numpy as np
 
 from lavgrid.errors import Fault
-from lavgrid.formats.networks.builder import listed
+from lavgrid.formats.account import listed
 from lavgrid.grid.network import Network
 from lavgrid.measurement.meter import UNITS, Meter
 

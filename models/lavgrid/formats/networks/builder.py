@@ -1,25 +1,27 @@
 """A builder of per-unit networks from elements given in kV, MVA, ohms and siemens."""
 
 import cmath
-import logging
 import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from lavgrid.errors import Fault, InputError, raise_if_any
+from lavgrid.formats.account import Account
+from lavgrid.formats.account import listed as listed
 from lavgrid.formats.networks.inventory import Device, Inventory
 from lavgrid.formats.networks.matpower.tables import LARGEST_NUMBER
 from lavgrid.grid.network import Branches, Buses, Generators, Network
 
 AS_INJECTION = "These count as injections, which a p or q meter at their bus must include"
-NAMES_IN_A_WARNING = 10
+IDLE = "These are out of service and have no effect, and are left out"
 
-logger = logging.getLogger(__name__)
+NO_IMPEDANCE = 1e-9
+"""A winding with less than this share of its transformer's impedance has only rounding error."""
 
 
 @dataclass
@@ -57,6 +59,12 @@ class Section:
         at_to = series + self.to_siemens - turns * series
         return Section(self.ohms / turns, at_from, at_to, self.turns * turns)
 
+    def with_to_side_scaled(self, factor: complex) -> "Section":
+        """The two-port with the same flows when its to side has `factor` times the voltage."""
+        size = abs(factor) ** 2
+        grounds = self.from_siemens / size, self.to_siemens / size
+        return Section(self.ohms * size, *grounds, self.turns / factor)
+
 
 class NetworkBuilder:
     """Collects a network's elements and their faults. A bus is looked up by any hashable key."""
@@ -68,17 +76,30 @@ class NetworkBuilder:
         self.buses: dict[object, Bus] = {}
         self._branches: dict[str, list[Any]] = defaultdict(list)
         self._generators: list[tuple[str, complex, float]] = []
-        self._remarks: dict[str, list[str]] = defaultdict(list)
+        self.account = Account()
 
     @contextmanager
-    def element(self, name: str) -> Iterator[None]:
-        """Record errors in the block as faults of the named element, so reading can go on."""
+    def element(self, name: str, line: int | None = None, idle: bool = False) -> Iterator[None]:
+        """Record errors in the block as faults of the named element, so reading can go on.
+
+        Args:
+            name: The element's name.
+            line: Its line in the file, if known.
+            idle: Whether it is out of service. An error then leaves it out, with a remark.
+        """
         try:
             yield
+            return
         except InputError as error:
-            self.faults.extend(Fault(f"{name}: {f.cause}", f.field) for f in error.faults)
+            faults = error.faults
         except (ArithmeticError, ValueError):  # sin(inf) raises ValueError.
-            self.faults.append(Fault(f"{name}: a rating is zero, or a number is too large"))
+            faults = (Fault("a rating is zero, or a number is too large"),)
+        if idle:
+            self.remark(IDLE, f"{name} ({faults[0]})")
+        else:
+            self.faults.extend(
+                replace(f, cause=f"{name}: {f.cause}", line=f.line or line) for f in faults
+            )
 
     @contextmanager
     def device(self, name: str, bus: Bus, injects: bool = True) -> Iterator[None]:
@@ -93,7 +114,7 @@ class NetworkBuilder:
 
     def remark(self, what: str, name: str) -> None:
         """Add an element's name to the warning whose text is `what`."""
-        self._remarks[what].append(name)
+        self.account.remark(what, name)
 
     def bus(self, key: object) -> Bus:
         if key not in self.buses:
@@ -147,6 +168,42 @@ class NetworkBuilder:
         for column, value in columns.items():
             self._branches[column].append(value)
 
+    def star_equivalent(
+        self, star: Bus, ends: Sequence[tuple[Bus, Bus]], sections: Sequence[Section]
+    ) -> list[Section]:
+        """Make the windings of a three-winding transformer fit for `add_branch`.
+
+        One of them may have no impedance. It becomes a coupler, which cannot have a ratio, so the
+        star point takes its bus's voltage and the other windings take its ratio.
+
+        Args:
+            star: The star point.
+            ends: The buses at each winding's from end and to end. One of them is the star point.
+            sections: Each winding's section.
+        Returns:
+            Sections that behave alike at the transformer's terminals.
+        """
+        sizes = [
+            abs(section.ohms) / end.kv**2 for section, (_, end) in zip(sections, ends, strict=True)
+        ]
+        if not min(sizes) < NO_IMPEDANCE * max(sizes):
+            return list(sections)
+        shorted = sizes.index(min(sizes))
+        start, end = ends[shorted]
+        tap = sections[shorted].turns * end.kv / start.kv
+        result = [replace(s, ohms=0) if k == shorted else s for k, s in enumerate(sections)]
+        if cmath.isclose(tap, 1):
+            return result
+        what = "A winding has no impedance, so the other two have taken over its ratio"
+        self.remark(what, star.id)
+        factor = tap if end is star else 1 / tap
+        return [
+            section.with_to_side_scaled(factor)
+            if end is star
+            else replace(section, turns=section.turns * factor)
+            for section, (_, end) in zip(result, ends, strict=True)
+        ]
+
     def network(self) -> Network:
         """Build the network and log the warnings, or raise InputError with all the faults."""
         buses = list(self.buses.values())
@@ -156,6 +213,7 @@ class NetworkBuilder:
             for index, bus in enumerate(buses)
             if place[bus.id] != index
         )
+        self.faults.extend(self.account.lost)
         if not self.faults and not buses:
             self.faults.append(Fault("the network has no buses"))
         if not self.faults and not self._generators and not any(b.reference for b in buses):
@@ -167,8 +225,7 @@ class NetworkBuilder:
         equipped = tuple(index for index, bus in enumerate(buses) if bus.equipped)
         network = Network(self.base_mva, table, branches, sources, equipped=equipped)
         raise_if_any(_out_of_range(network))
-        for what, names in self._remarks.items():
-            logger.warning("%s: %s.", what, listed(names))
+        self.account.report()
         return self.inventory.complete(network)
 
     def _bus_table(self, buses: list[Bus]) -> Buses:
@@ -228,17 +285,3 @@ def _out_of_range(network: Network) -> Iterator[Fault]:
             ~(abs(np.array(columns)) < LARGEST_NUMBER).all(axis=0)
         ).tolist():
             yield Fault(f"{names[place]}: one of its numbers is too large in per unit")
-
-
-def listed(names: Sequence[str], most: int = NAMES_IN_A_WARNING) -> str:
-    """Join names for a message, on one line whatever characters they hold.
-
-    Args:
-        names: The names.
-        most: How many to show.
-    Returns:
-        Text such as "a, b and 3 more".
-    """
-    shown = (name if name.isprintable() else repr(name) for name in names[:most])
-    more = len(names) - most
-    return ", ".join(shown) + (f" and {more} more" if more > 0 else "")

@@ -1,11 +1,11 @@
 """The devices, busbar sections and switches that a reader meets, under the file's own ids."""
 
-import logging
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from lavgrid.formats.account import remark
 from lavgrid.grid.equipment import Equipment
 from lavgrid.grid.network import Network
 from lavgrid.grid.node_breaker.reduction import with_substations
@@ -15,9 +15,7 @@ from lavgrid.numerics.arrays import sums_at
 LEFTOVER_PU = 1e-9
 """If a bus's power or shunt exceeds that of its named devices by more, another device is there."""
 
-NO_SWITCHES = "The network has no switches, so it is read as it would be without --node-breaker."
-
-logger = logging.getLogger(__name__)
+NO_SWITCHES = "The network has no switches, so it is read as it would be without --node-breaker"
 
 
 class Device(NamedTuple):
@@ -68,7 +66,7 @@ class Inventory:
         """Give a network its equipment and, for a node-breaker model, its substations."""
         network = replace(network, equipment=self._equipment(network))
         if self.node_breaker and not self.switches:
-            logger.warning(NO_SWITCHES)
+            remark(NO_SWITCHES)
         return self._with_switches(network) if self.switches else network
 
     def _equipment(self, network: Network) -> Equipment:

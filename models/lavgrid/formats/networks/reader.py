@@ -1,11 +1,11 @@
 """The reader of network files, which picks the format by suffix, and the built-in networks."""
 
-import logging
 from collections.abc import Callable
 from importlib.resources import files
 from pathlib import Path
 
 from lavgrid.errors import Fault, InputError
+from lavgrid.formats.account import remark
 from lavgrid.formats.networks.inventory import NO_SWITCHES
 from lavgrid.formats.networks.matpower.case import parse_matpower
 from lavgrid.formats.networks.matpower.matfile import parse_matfile
@@ -23,7 +23,7 @@ def _as_text(parse: Callable[[str, bool], Network]) -> Callable[[Path, bool], Ne
 
 def _without_switches(network: Network, node_breaker: bool) -> Network:
     if node_breaker:
-        logging.getLogger(__name__).warning(NO_SWITCHES)
+        remark(NO_SWITCHES)
     return network
 
 

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from lavgrid.errors import Fault, InputError, raise_if_any
-from lavgrid.formats.networks.builder import listed
+from lavgrid.formats.account import listed
 from lavgrid.formats.networks.pandapower.tables import ElementRow, Net, net_in_json, net_in_object
 from lavgrid.formats.tabular.text import FilePath, faults_in, read_text
 from lavgrid.measurement.meter import Meter

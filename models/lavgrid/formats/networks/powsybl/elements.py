@@ -23,7 +23,7 @@ _READ = """NETWORK SUBSTATION VOLTAGE_LEVEL AREA BUS BUSBAR_SECTION SWITCH LINE 
     OVERLOAD_MANAGEMENT_SYSTEM GROUND"""
 _INJECTING = {"generators", "batteries", "loads", "static_var_compensators"}
 _INJECTING |= {"vsc_converter_stations", "lcc_converter_stations"}
-_MERGED = "Without --node-breaker these closed switches are part of a bus, and cannot be opened"
+MERGED = "Without --node-breaker these closed switches are part of a bus, and cannot be opened"
 
 
 class Elements:
@@ -37,8 +37,20 @@ class Elements:
         """A branch's id and its circuit id, either of which may be empty."""
         return f"{element}:{leg}" if leg else element, ""
 
+    def device_name(self, element: str) -> str:
+        """The id by which a meter is placed on a load, generator or shunt."""
+        return element.strip()
+
     def star_name(self, element: str) -> str:
         return element
+
+    def element(self, name: str) -> AbstractContextManager[None]:
+        """The context in which one element is read."""
+        return self.grid.element(name)
+
+    def windings(self, name: str, row: ElementRecord) -> list[Section]:
+        """A transformer's one section, or the three from its buses to its star point."""
+        return [_winding(row, leg) for leg in ("123" if "rho3" in row else [""])]
 
     def name_buses(self) -> None:
         """Give the buses the ids that they have in the file."""
@@ -82,7 +94,7 @@ class Elements:
         }
         for table, read in (readers | at_one_bus).items():
             for name, row in self.rows(table):
-                with self.grid.element(name), self._device(table, name, row):
+                with self.element(name), self._device(table, name, row):
                     if table in readers or row["connected"]:
                         read(name, row)
         self.choose_references()
@@ -101,7 +113,7 @@ class Elements:
     def _device(self, table: str, name: str, row: ElementRecord) -> AbstractContextManager[None]:
         if table not in (*_INJECTING, "shunt_compensators") or not row["bus_breaker_bus_id"]:
             return nullcontext()
-        return self.grid.device(name.strip(), self._at(row), table in _INJECTING)
+        return self.grid.device(self.device_name(name), self._at(row), table in _INJECTING)
 
     def _at(self, row: ElementRecord, side: str = "") -> Bus:
         return self.grid.bus(row[f"bus_breaker_bus{side}_id"])
@@ -136,16 +148,18 @@ class Elements:
         self._join(name, row, section, _closed(row))
 
     def _transformer(self, name: str, row: ElementRecord) -> None:
-        self._join(name, row, _winding(row, ""), _closed(row))
+        self._join(name, row, self.windings(name, row)[0], _closed(row))
 
     def _three_windings(self, name: str, row: ElementRecord) -> None:
         star = Bus(self.star_name(name), row["rated_u0"], row["name"], internal=True)
+        ends = [(self._at(row, leg), star) for leg in "123"]
+        sections = self.grid.star_equivalent(star, ends, self.windings(name, row))
         self.grid.add_bus((name, "star"), star)
         alive = any(row[f"connected{leg}"] for leg in "123")
-        for leg in "123":
+        for leg, (bus, _), section in zip("123", ends, sections, strict=True):
             own, circuit = self.branch_name(name, leg)
             closed = row[f"connected{leg}"], alive
-            self.grid.add_branch(own, self._at(row, leg), star, _winding(row, leg), closed, circuit)
+            self.grid.add_branch(own, bus, star, section, closed, circuit)
 
     def _boundary_line(self, name: str, row: ElementRecord) -> None:
         """Its far end is a bus, which the two halves of a tie line share."""
@@ -165,7 +179,7 @@ class Elements:
         elif row["retained"] or row["node1"] < 0:
             self._join(name, row, Section(), (not row["open"],) * 2)
         else:
-            self.grid.remark(_MERGED, name.strip())
+            self.grid.remark(MERGED, name.strip())
             self.grid.inventory.merged_switches.add(name.strip())
 
     def _generator(self, name: str, row: ElementRecord) -> None:

@@ -10,8 +10,8 @@ from lavgrid.errors import Fault, InputError
 from lavgrid.formats.networks.powsybl.cgmes import account_for, read_profiles
 from lavgrid.formats.networks.powsybl.elements import Elements
 from lavgrid.formats.networks.powsybl.library import powsybl
-from lavgrid.formats.networks.powsybl.raw import RawElements
-from lavgrid.formats.networks.powsybl.raw_records import RawFile
+from lavgrid.formats.networks.powsybl.raw.elements import RawElements
+from lavgrid.formats.networks.powsybl.raw.records import RawFile
 from lavgrid.formats.tabular.archives import pack
 from lavgrid.grid.network import Network
 
@@ -23,8 +23,7 @@ def parse_raw(text: str, node_breaker: bool = False) -> Network:
     text = text.replace("\xa0", " ")  # As in a case copied from a web page.
     file = RawFile(text)
     with powsybl("PSS/E RAW") as networks:
-        source = networks.load_from_string("network.raw", text)
-        return RawElements(source, file, node_breaker).read().network()
+        return RawElements(networks, file, node_breaker).read().network()
 
 
 def parse_xiidm(text: str, node_breaker: bool = False) -> Network:

@@ -7,16 +7,15 @@ from contextlib import contextmanager
 from typing import Any
 
 from lavgrid.errors import Fault, InputError
+from lavgrid.formats.account import remark
 from lavgrid.formats.extras import require
-from lavgrid.formats.networks.builder import listed
 
 MOST_DETAILS = 50
 
 _NOISE = re.compile(
     "PSS/E Validation|any Country enum|Location of boundaries|extra dependencies are not installed"
+    "|[Rr]egulating (terminal|control)"
 )
-
-logger = logging.getLogger(__name__)
 
 
 class _Remarks(logging.Handler):
@@ -52,7 +51,7 @@ def powsybl(format_name: str) -> Iterator[Any]:
         source.setLevel(level)
         source.propagate = propagate
     if remarks.lines:
-        logger.warning("pypowsybl remarks: %s.", listed(list(remarks.lines)))
+        remark("pypowsybl remarks", *remarks.lines)
 
 
 def _short(text: str) -> str:

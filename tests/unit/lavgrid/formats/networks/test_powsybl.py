@@ -155,15 +155,17 @@ def test_however_a_raw_file_is_saved(tmp_path, how):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        (edited("50.0, 33", "50.0, 30"), "line 1, field REV: only versions 32, 33 and 35"),
-        (edited("0 / END OF GNE DATA", "0\n3,'M',1"), "line 42: an induction machine (3)"),
-        (edited("0 / END OF FACTS", "'UPFC', 7, 12, 1\n0 /"), "series FACTS device (UPFC)"),
+        (edited("50.0, 33", "50.0, 30"), "line 1, field REV: only versions 32 to 35"),
+        (
+            edited("0 / END OF FACTS", "'UPFC', 7, 12, 1\n0 /"),
+            "line 38: FACTS device UPFC: a device in series",
+        ),
         (edited("190, 1.1, 0.9, 33, 0", "190, 1.1, 0.9, 33, 1"), "line 26, field TAB"),
-        (edited("225.0", "0"), "40 12 T1 Unexpected ratio"),
+        (edited("225.0", "0"), "line 26, field WINDV: transformer 40-12-T1"),
         (edited("7, 12,'B2'", "7, 99,'B2'"), "line 17, field J: there is no bus 99"),
         (edited("3,'1', 1, 0.1", "99,'1', 1, 0.1"), "line 12, field I: there is no bus 99"),
-        (edited("'Low', 20.0", "'Low', 1e300"), "1e+300 kV is not a nominal voltage"),
-        (edited("1.0, 0, 30,", "1.0, 0, Infinity,"), "T-40-7-3-1: a rating is zero, or a number"),
+        (edited("'Low', 20.0", "'Low', 1e300"), "line 6, field BASKV"),
+        (edited("1.0, 0, 30,", "1.0, 0, Infinity,"), "line 23, field ANG"),
         (RAW[: RAW.index("0 / END OF BRANCH")], "breaks off in its branch data"),
     ],
     ids=lambda _: "",
