@@ -39,6 +39,8 @@ class Snapshot:
         time: When the readings were taken, with a time zone. By default, now.
         id: The sender's label for the snapshot, which is repeated in its results.
         packed: In the compact form this holds the readings, and `values` is empty.
+        caveats: Sentences in which the sender says why the snapshot may not describe the grid.
+            Its estimate is `degraded` at best, and has them among its reasons.
     """
 
     values: Mapping[str, Reading | tuple[float | None, float | None] | None]
@@ -48,3 +50,4 @@ class Snapshot:
     time: datetime = field(default_factory=lambda: datetime.now(UTC))
     id: str | int | None = None
     packed: Packed | None = None
+    caveats: tuple[str, ...] = ()

@@ -45,6 +45,7 @@ class WireSnapshot(msgspec.Struct, forbid_unknown_fields=True, omit_defaults=Tru
     id: str | int | None = None
     schema: Literal[1] | None = None
     uncertain: tuple[str, ...] | None = None
+    caveats: tuple[str, ...] | None = None
 
     def __post_init__(self) -> None:
         if isinstance(self.values, list) and self.meter_order is None:
@@ -64,6 +65,7 @@ _EXPECTED = {
     "shunts": "an object of MVAr by bus",
     "uncertain": 'a list of branch or switch names, such as ["2-4"]',
     "invalid": "a list of meter ids",
+    "caveats": "a list of sentences",
     "id": "a string or a whole number",
     "schema": f"{SCHEMA}, the only schema that this version reads",
 }

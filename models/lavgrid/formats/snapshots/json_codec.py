@@ -74,6 +74,7 @@ def decode_snapshot(payload: bytes) -> Snapshot:
         grid=wire.grid,
         time=read_time(wire.time),
         id=wire.id,
+        caveats=wire.caveats or (),
     )
 
 
@@ -117,6 +118,7 @@ def encode_snapshot(snapshot: Snapshot) -> bytes:
         shunts=dict(switching.shunts) or None,
         uncertain=switching.uncertain or None,
         invalid=snapshot.invalid or None,
+        caveats=snapshot.caveats or None,
         id=snapshot.id,
         schema=SCHEMA,
     )
