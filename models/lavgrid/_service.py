@@ -28,7 +28,7 @@ from lavgrid.formats.tabular.columns import Columns
 from lavgrid.formats.tabular.text import FilePath, faults_in, read_text
 from lavgrid.formats.tabular.times import read_zone
 from lavgrid.grid.limits import USUAL_VM_PU, Limits
-from lavgrid.grid.switching import resolve
+from lavgrid.grid.switching import RATIO_RANGE, resolve
 from lavgrid.leverage.changes import Changes, changes
 from lavgrid.leverage.weighted_jacobian import LEVERAGE_MARGIN
 from lavgrid.measurement.meter import PHASOR_KINDS, UNITS, radians_per
@@ -55,6 +55,7 @@ __all__ = [
     "LEVERAGE_MARGIN",
     "NO_BRANCH",
     "PHASOR_KINDS",
+    "RATIO_RANGE",
     "UNITS",
     "USUAL_VM_PU",
     "Cache",

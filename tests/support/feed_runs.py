@@ -6,6 +6,7 @@ import subprocess
 import sys
 import tempfile
 from contextlib import contextmanager
+from functools import wraps
 from pathlib import Path
 
 from lavstream.feeds.runner import Feed, FeedSettings
@@ -44,6 +45,41 @@ async def until(condition):
     async with asyncio.timeout(PATIENCE_SECONDS):
         while not condition():
             await asyncio.sleep(0.005)
+
+
+def in_a_loop(test):
+    """Let a coroutine be a test."""
+    return wraps(test)(lambda *arguments, **named: asyncio.run(test(*arguments, **named)))
+
+
+class Recording(Feed):
+    """A feed whose source runs during an `async with` block, and whose snapshots go to `sent`."""
+
+    def __init__(self, source, **settings):
+        super().__init__(new_feed(**settings).settings)
+        self._source, self.sent = source, []
+
+    def _enqueue(self, snapshot):
+        self.sent.append(snapshot)
+
+    async def __aenter__(self):
+        self._task = asyncio.create_task(self._source(self))
+        return self
+
+    async def __aexit__(self, *_):
+        self._task.cancel()
+        await asyncio.wait([self._task])
+
+    async def next(self, wanted=lambda _: True):
+        """The first snapshot of the wanted kind from now on. Raises what the source raises."""
+        seen = len(self.sent)
+        try:
+            await until(lambda: self._task.done() or any(map(wanted, self.sent[seen:])))
+        except TimeoutError:
+            raise AssertionError(f"waited in vain; the last was {self.sent[-1:]}") from None
+        if self._task.done():
+            self._task.result()
+        return next(filter(wanted, self.sent[seen:]))
 
 
 class Process(Worker):

@@ -59,16 +59,16 @@ def station(name="A", phasors=("V",), analogs=(), digitals=(), form=0b1111, unit
     )
 
 
-def configuration(*stations, kind=CFG2, time_base=1_000_000, **header):
+def configuration(*stations, kind=CFG2, time_base=1_000_000, rate=50, **header):
     stations = stations or [station()]
     body = struct.pack(">IH", time_base, len(stations)) + b"".join(stations)
-    return frame(kind, body + struct.pack(">h", 50), **header)
+    return frame(kind, body + struct.pack(">h", rate), **header)
 
 
-def block(*phasors, stat=0, analogs=(), words=()):
+def block(*phasors, stat=0, analogs=(), words=(), hz=50.0):
     """In floats, polar. A phasor is a complex number, or its magnitude and degrees."""
     polar = [(p[0], math.radians(p[1])) if type(p) is tuple else cmath.polar(p) for p in phasors]
-    floats = [*(part for pair in polar for part in pair), 50.0, 0.0, *analogs]
+    floats = [*(part for pair in polar for part in pair), hz, 0.0, *analogs]
     return struct.pack(f">H{len(floats)}f{len(words)}H", stat, *floats, *words)
 
 

@@ -4,8 +4,9 @@ import asyncio
 import logging
 import os
 import random
+import ssl
 from collections.abc import Awaitable, Callable
-from typing import NoReturn
+from typing import NoReturn, Protocol
 
 from lavstream.feeds.metrics import FeedMetrics
 
@@ -34,8 +35,11 @@ class Backoff:
         await asyncio.sleep(seconds * random.uniform(0.75, 1.0))
 
 
-OnData = Callable[[], None]
-"""Called whenever a source delivers data. It restarts the idle timeout."""
+class OnData(Protocol):
+    def __call__(self, period_seconds: float = 0.0, /) -> None:
+        """Restart the idle timeout, which then runs from when the source's next data is due."""
+
+
 ReadSource = Callable[[OnData], Awaitable[None]]
 """Connects to a source and reads from it, calling its argument whenever data comes."""
 
@@ -85,9 +89,9 @@ class Connections:
         clock, seconds = asyncio.get_running_loop().time, self._timeout_seconds
         began, silence = clock(), asyncio.timeout(seconds)
 
-        def on_data() -> None:
+        def on_data(period_seconds: float = 0.0, /) -> None:
             if not silence.expired():
-                silence.reschedule(clock() + seconds)
+                silence.reschedule(clock() + period_seconds + seconds)
                 self._set_failure(source, None)
                 # A source that sends once and disconnects has not recovered.
                 if clock() - began > FIRST_PAUSE_SECONDS:
@@ -99,7 +103,7 @@ class Connections:
         except EOFError:
             pass
         except OSError as error:
-            return f"silent for {seconds:g} s" if silence.expired() else _cause(error)
+            return f"silent for {seconds:g} s" if silence.expired() else cause_of(error)
         return "the connection was closed"
 
     def _set_failure(self, source: str, failure: str | None) -> None:
@@ -113,7 +117,10 @@ class Connections:
             log.info("%s: receiving", source)
 
 
-def _cause(error: OSError) -> str:
+def cause_of(error: OSError) -> str:
+    """Return why a connection failed, in a few words."""
+    if isinstance(error, ssl.SSLError):
+        return f"TLS failed: {getattr(error, 'verify_message', None) or error.reason or error}"
     if error.errno and error.errno > 0:
         return os.strerror(error.errno)
     return error.strerror or str(error) or "the connection failed"

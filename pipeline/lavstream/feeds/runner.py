@@ -9,6 +9,7 @@ from collections import deque
 from collections.abc import Callable, Coroutine
 from contextlib import AsyncExitStack
 from dataclasses import dataclass, replace
+from pathlib import Path
 from threading import Timer
 from typing import Any
 
@@ -16,7 +17,9 @@ from lavgrid import Snapshot
 from lavstream.errors import RunError, Undelivered
 from lavstream.feeds.connections import Backoff, Connections
 from lavstream.feeds.metrics import FeedMetrics
+from lavstream.feeds.overrides import Overrides
 from lavstream.feeds.sinks import SnapshotSink, StandardOutput
+from lavstream.feeds.warning_log import WarningLog
 from lavstream.kafka.cluster import Cluster
 from lavstream.kafka.publisher import SnapshotPublisher
 
@@ -46,6 +49,8 @@ class FeedSettings:
         http: The host and port for /metrics, /healthz and /readyz, if any.
         timeout_seconds: The idle timeout of sources, and how long a feed that is replaying a file
             or stopping retries a delivery.
+        overrides: The operator's file of positions and of meters out of use, if any.
+        state: The file that keeps positions over a restart, if any.
     """
 
     cluster: Cluster
@@ -54,19 +59,25 @@ class FeedSettings:
     frames: int | None = None
     http: tuple[str, int] | None = None
     timeout_seconds: float = 10.0
+    overrides: Path | None = None
+    state: Path | None = None
 
 
 class Feed:
     """The queue between a source of snapshots and a sink.
 
-    A source calls `emit` or `send` with its snapshots, and uses `connections` and `metrics`.
+    A source calls `emit` or `send` with its snapshots, and uses `connections`, `metrics`,
+    `overrides` and `warnings`.
 
     Args:
         settings: Where the snapshots go, and when to stop.
+    Raises:
+        InputError: The overrides cannot be read.
     """
 
     def __init__(self, settings: FeedSettings) -> None:
         self.settings = settings
+        self.overrides, self.warnings = Overrides(settings.overrides), WarningLog()
         self.metrics = metrics = FeedMetrics()
         self.connections = Connections(metrics, settings.timeout_seconds)
         outcomes = metrics.counter("snapshots", "Snapshots, by what came of them.", "outcome")
@@ -93,7 +104,19 @@ class Feed:
             if not self._overflowing:
                 log.warning("too many snapshots wait: dropping the oldest")
             self._overflowing = True
-        self._enqueue(replace(snapshot, grid=self.settings.grid))
+        self._enqueue(self._finished(snapshot))
+
+    def _finished(self, snapshot: Snapshot) -> Snapshot:
+        """Give a snapshot the feed's grid, and mark the meters that are out of use as invalid."""
+        invalid = dict.fromkeys(snapshot.invalid)
+        for meter in self.overrides.meters_out_of_use:
+            if meter in snapshot.values:
+                invalid[meter] = None
+                self.warnings.clear(("out of use", meter))
+            else:
+                text = f"{self.overrides.path} has the meter {meter!r:.60}, which has no reading"
+                self.warnings.warn(("out of use", meter), text, once=True)
+        return replace(snapshot, grid=self.settings.grid, invalid=tuple(invalid))
 
     async def send(self, snapshot: Snapshot) -> None:
         """Queue a stored snapshot unchanged, and wait while the queue is full.
@@ -144,6 +167,8 @@ class Feed:
             stack.callback(exit_timer.cancel)
             for number in (signal.SIGTERM, signal.SIGINT):
                 asyncio.get_running_loop().add_signal_handler(number, self._stop, exit_timer)
+            if settings.overrides:
+                asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, self.overrides.reload)
             if settings.http:
                 from lavstream.web import web_server
 

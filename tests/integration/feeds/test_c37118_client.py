@@ -8,6 +8,7 @@ import signal
 import socket
 import subprocess
 from contextlib import AsyncExitStack
+from datetime import datetime
 
 import pytest
 from prometheus_client import generate_latest
@@ -22,14 +23,17 @@ from support.commands import run_command
 from support.feed_runs import metric, new_feed, refusing_address, until
 from support.paths import ROOT
 from support.pmus import (
+    DATA,
     DATA_OFF,
     DATA_ON,
     IDCODE,
+    SECOND,
     SEND_CFG2,
     Device,
     block,
     configuration,
     data,
+    frame,
     station,
 )
 
@@ -43,19 +47,33 @@ def device(*runs, described=None):
 
 @pytest.fixture
 def read(capsys):
-    def read(devices, frames, *, listen=(), wait=PATIENCE_SECONDS, mapping=None, meanwhile=None):
+    def read(
+        devices,
+        frames,
+        *,
+        listen=(),
+        wait=PATIENCE_SECONDS,
+        mapping=None,
+        meanwhile=None,
+        idcodes=(IDCODE,),
+        suffix="",
+        withhold=False,
+        **settings,
+    ):
         """The feed, and the snapshots that it printed. `devices` has each one's transport."""
 
         async def run():
             async with asyncio.timeout(PATIENCE_SECONDS), AsyncExitStack() as stack:
                 served = [await stack.enter_async_context(d.serving(t)) for d, t in devices.items()]
-                sources = parse_sources([*served, *listen], [IDCODE])
+                sources = parse_sources([*(each + suffix for each in served), *listen], idcodes)
                 translator = Translator(mapping or ChannelMap(), len(sources))
-                reader = Concentrator(feed, sources, translator, FrameKind.CONFIGURATION_2, wait)
+                reader = Concentrator(
+                    feed, sources, translator, FrameKind.CONFIGURATION_2, wait, withhold
+                )
                 running = feed.run(lambda _: reader.run())
                 await asyncio.gather(running, *([meanwhile(feed)] if meanwhile else []))
 
-        feed = new_feed(frames=frames, grid="north")
+        feed = new_feed(frames=frames, grid="north", **settings)
         asyncio.run(run())
         return feed, [json.loads(line) for line in capsys.readouterr().out.splitlines()]
 
@@ -132,7 +150,7 @@ def test_it_reconnects_and_reads_the_configuration_afresh(read):
     assert metric(feed, "reconnects_total") == 1
 
 
-def test_a_breaker_in_unknown_state_withholds_snapshots_and_says_so(read):
+def test_on_request_a_breaker_in_unknown_state_withholds_snapshots_and_says_so(read):
     described = configuration(station(digitals=["CB"]))
     pmu = device([data(1, block(1, stat=0x8000, words=[1]))], described=described)
 
@@ -144,8 +162,89 @@ def test_a_breaker_in_unknown_state_withholds_snapshots_and_says_so(read):
         pmu.send(data(2, block(2, words=[0])))
 
     mapping = ChannelMap({}, {"1-2": (Breaker("A.CB"),)})
-    feed, (snapshot,) = read({pmu: "tcp"}, 1, mapping=mapping, meanwhile=recover)
+    feed, (snapshot,) = read({pmu: "tcp"}, 1, mapping=mapping, meanwhile=recover, withhold=True)
     assert (snapshot["open"], feed.source_not_ready_reason) == (["1-2"], None)
+
+
+def test_a_lost_clock_is_named_each_time_and_positions_outlast_a_restart(read, caplog, tmp_path):
+    described, mapping = (
+        configuration(station(digitals=["CB"])),
+        ChannelMap({}, {"1-2": (Breaker("A.CB"),)}),
+    )
+
+    def states(*stats):
+        run = [data(tick, block(1, stat=stat, words=[0])) for tick, stat in enumerate(stats)]
+        pmu = device(run, described=described)
+        _, snapshots = read({pmu: "tcp"}, len(run), mapping=mapping, state=tmp_path / "state")
+        return [(each["open"], each.get("uncertain")) for each in snapshots]
+
+    sure, unsure = (["1-2"], None), (["1-2"], ["1-2"])
+    assert states(0, 0x2000, 0x2000, 0, 0x2000) == [sure, unsure, unsure, sure, unsure]
+    assert caplog.text.count("station 'A' is invalid: STAT bit 13, its clock is not sync") == 2
+    assert re.search(r"/7: its timestamps are \d+ s (behind|ahead of) this machine", caplog.text)
+    assert states(0x8000) == [unsure]
+
+
+def test_two_id_codes_on_one_udp_port(read):
+    address = "127.0.0.1", free_port()
+
+    async def send(feed):
+        with socket.socket(type=socket.SOCK_DGRAM) as pmu:
+            await until(
+                lambda: (
+                    all(pmu.sendto(data(1, idcode=code), address) for code in (7, 8))
+                    and metric(feed, "frames_total", source=f"{listen}/8", outcome="unconfigured")
+                )
+            )
+            for code in (7, 8):
+                pmu.sendto(configuration(station(f"S{code}"), idcode=code), address)
+                pmu.sendto(data(2, block(code), idcode=code), address)
+
+    listen = f"listen://127.0.0.1:{address[1]}"
+    _, snapshots = read({}, 1, listen=[listen] * 2, idcodes=[7, 8], meanwhile=send)
+    assert magnitudes(snapshots) == [{"S7.V": 7, "S8.V": 8}]
+
+
+def test_commands_by_tcp_and_data_by_udp(read):
+    pmu, port = device(), free_port()
+
+    async def send(_):
+        await until(lambda: DATA_ON in pmu.commands)
+        with socket.socket(type=socket.SOCK_DGRAM) as sender:
+            sender.sendto(data(4), ("127.0.0.1", port))
+
+    _, snapshots = read({pmu: "tcp"}, 1, suffix=f"+listen://127.0.0.1:{port}", meanwhile=send)
+    assert magnitudes(snapshots) == [{"A.V": 4}]
+
+
+def test_a_stream_that_is_slower_than_the_timeout_stays_connected(read):
+    pmu, mute = device([data(0)], described=configuration(rate=-15)), Device({})
+
+    async def send(feed):
+        await until(lambda: DATA_ON in pmu.commands and metric(feed, "reconnects_total") >= 2)
+        assert pmu.commands.count(SEND_CFG2) == 1
+        pmu.send(data(750))
+
+    devices = {pmu: "tcp", mute: "tcp"}
+    _, snapshots = read(devices, 2, wait=0.01, timeout_seconds=0.3, meanwhile=send)
+    assert magnitudes(snapshots) == [{"A.V": 0}, {"A.V": 750}]
+
+
+@pytest.mark.parametrize("repeated", [SECOND - 1, SECOND])
+def test_no_frame_of_a_leap_second_is_lost(read, repeated):
+    seconds = [(repeated, 0x10), (repeated, 0x20), (repeated + 1, 0x20)]
+    stamps = [
+        (second, flags << 24 | tick * 20_000) for second, flags in seconds for tick in range(50)
+    ]
+
+    def pmu(name):
+        run = [frame(DATA, block(n), second=s, fraction=f) for n, (s, f) in enumerate(stamps)]
+        return device(run, described=configuration(station(name)))
+
+    _, snapshots = read({pmu("A"): "tcp"}, 150)
+    assert magnitudes(snapshots) == [{"A.V": n} for n in range(150)]
+    times = [datetime.fromisoformat(each["time"]).timestamp() for each in snapshots]
+    assert times[::50] == [second for second, _ in seconds]
 
 
 @pytest.mark.parametrize(

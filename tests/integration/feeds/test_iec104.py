@@ -1,6 +1,7 @@
 """`lavstream feed iec104` as a process, against c104's outstation."""
 
 import copy
+import signal
 import socket
 import sys
 from datetime import UTC, datetime
@@ -17,7 +18,7 @@ from support.brokers import Client, any_broker
 from support.commands import run_command
 from support.field import field
 from support.pypower_cases import branches
-from support.scada import FeedProcess, Outstation, report
+from support.scada import FeedProcess, Outstation, ScriptedRtu, report, short
 from support.workers import Worker
 
 MAP = """station,point,kind,name,bus,scale,offset
@@ -53,7 +54,8 @@ def rtu(tmp_path):
 
 
 def whole(snapshot):
-    return len(snapshot["values"]) == len(AT_FIRST) and "invalid" not in snapshot
+    sure = not snapshot.keys() & {"invalid", "uncertain", "caveats"}
+    return sure and len(snapshot["values"]) == len(AT_FIRST)
 
 
 def test_every_kind_of_point_and_quality(rtu):
@@ -71,16 +73,16 @@ def test_every_kind_of_point_and_quality(rtu):
             assert snapshot.get("invalid") == (fault and ["float"])
 
         report(rtu.tap, StepInfo(Int7(3), True))
-        feed.held_because("no sure position of ratio 4-7")
+        feed.next(lambda s: s.get("caveats") == ["There is no sure position of ratio 4-7."])
         report(rtu.tap, StepInfo(Int7(4), False))
         feed.next(lambda s: s["taps"]["4-7"]["ratio"] == pytest.approx(1.05))
 
         doubtful = [Double.INTERMEDIATE], [Double.INDETERMINATE], [Double.OFF, Quality.Invalid]
         for doubt in doubtful:
             report(rtu.double, DoubleInfo(*doubt))
-            feed.held_because("no sure position of breaker 2-4")
+            assert "2-4" in feed.next(lambda s: s.get("uncertain") == ["2-4"])["closed"]
             report(rtu.double, DoubleInfo(Double.ON))
-            feed.wait_until_ready()
+            feed.next(lambda s: "uncertain" not in s)
         assert not any("open" in snapshot for snapshot in feed.printed)
 
         report(rtu.double, DoubleInfo(Double.OFF, Quality.Substituted))
@@ -111,10 +113,30 @@ def test_what_changes_unreported_is_right_after_a_lost_connection_and_a_restart(
         assert feed.next(whole, after=rtu.server.start)["open"] == ["2-4"]
         assert feed.metric("feed_reconnects_total") >= 1
     rtu.single.info = SingleInfo(True)
-    with FeedProcess(*rtu.arguments, "--scan", 0.05, "--frames", 2) as feed:
+    with FeedProcess(*rtu.arguments, "--scan", 0.05, "--frames", 2, "--withhold") as feed:
         assert feed.process.wait(90) == 0
         states = [(snapshot["open"], snapshot["open_ends"]) for snapshot in feed.printed]
         assert states == [(["2-4"], {"4-5": "4"})] * 2
+
+
+def test_a_restart_during_an_outage_and_the_operators_file(rtu, tmp_path):
+    overrides = tmp_path / "overrides.csv"
+    overrides.write_text("kind,name,value\n")
+    options = ["--scan", 0.05, "--state", tmp_path / "state.json", "--overrides", overrides]
+    rtu.double.info = DoubleInfo(Double.OFF)
+    with FeedProcess(*rtu.arguments, *options) as feed:
+        feed.next(whole)
+    with (
+        ScriptedRtu({2: {10: (13, short(7))}}) as other,
+        FeedProcess("iec104", other.address, *rtu.arguments[2:], *options) as feed,
+    ):
+        snapshot = feed.next()
+        assert (snapshot["open"], snapshot["closed"]) == (["2-4"], ["4-5"])
+        assert (snapshot["uncertain"], snapshot["shunts"]) == (["2-4", "4-5"], {"9": 19})
+        overrides.write_text("kind,name,value\nbreaker,2-4,closed\nmeter,tagged,out\n")
+        feed.process.send_signal(signal.SIGHUP)
+        snapshot = feed.next(lambda s: "open" not in s)
+        assert (snapshot["uncertain"], snapshot["invalid"]) == (["4-5"], ["tagged"])
 
 
 def test_a_wrong_address_in_the_map_is_named_once(rtu, tmp_path):

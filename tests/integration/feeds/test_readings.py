@@ -79,7 +79,7 @@ def test_events_that_kafka_has_forgotten_are_in_the_state_file_or_asked_for(site
     with (
         site.feed("--state", state) as kept,
         site.feed() as lost,
-        site.feed("--map", point_map) as mapped,
+        site.feed("--map", point_map, "--withhold") as mapped,
     ):
         kept.next()
         assert (kept.printed[0]["open"], kept.printed[0]["values"]) == (["2-4"], {"P": 3})

@@ -3,6 +3,7 @@
 import math
 import signal
 import sys
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
@@ -28,6 +29,13 @@ PRINT = Option("--print", help="Write snapshots to standard output, and not to K
 FRAMES = Option("--frames", min=1, metavar="N", help="End after so many snapshots.")
 HTTP = Option("--http", metavar="HOST:PORT", help="Serve /metrics, /healthz and /readyz here.")
 TIMEOUT = Option("--timeout", metavar="SECONDS", help="The silence that ends a connection.")
+OVERRIDES = Option(
+    "--overrides",
+    metavar="FILE",
+    help="Positions set by hand, and meters out of use. It is read again on SIGHUP.",
+)
+STATE = Option("--state", metavar="FILE", help="Keep the last known positions here, for a restart.")
+WITHHOLD = Option("--withhold", help="Send no snapshot while a position is in doubt.")
 
 Broker = Annotated[str, BROKER]
 Grid = Annotated[str, GRID]
@@ -36,6 +44,9 @@ Print = Annotated[bool, PRINT]
 Frames = Annotated[int | None, FRAMES]
 Http = Annotated[str | None, HTTP]
 Timeout = Annotated[float, TIMEOUT]
+Overrides = Annotated[Path | None, OVERRIDES]
+State = Annotated[Path | None, STATE]
+Withhold = Annotated[bool, WITHHOLD]
 
 
 def start_feed(
@@ -46,6 +57,8 @@ def start_feed(
     frames: int | None,
     http: str | None,
     timeout: float,
+    overrides: Path | None = None,
+    state: Path | None = None,
 ) -> "FeedSettings":
     """Validate the shared options, start logging, and exit on a signal until the feed runs.
 
@@ -57,6 +70,8 @@ def start_feed(
         frames: Stop after this many snapshots, if given.
         http: HOST:PORT for metrics and health checks, if given.
         timeout: The idle timeout, in seconds.
+        overrides: The operator's file, if given.
+        state: The file that keeps positions over a restart, if given.
     Returns:
         The settings for `run_feed`.
     Raises:
@@ -64,6 +79,8 @@ def start_feed(
     """
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, lambda *_: sys.exit(0))
+    if overrides:
+        signal.signal(signal.SIGHUP, signal.SIG_IGN)
     from lavstream.feeds.runner import FeedSettings
 
     if not grid or not grid.isprintable():
@@ -71,7 +88,7 @@ def start_feed(
     address = None if http is None else split_address(http, "http")
     cluster, seconds = Cluster(broker, prefix), positive(timeout, "--timeout")
     start_logging()
-    return FeedSettings(cluster, grid, printing, frames, address, seconds)
+    return FeedSettings(cluster, grid, printing, frames, address, seconds, overrides, state)
 
 
 def positive(number: float, option: str) -> float:

@@ -11,7 +11,8 @@ from lavstream.kafka.cluster import DEFAULT_PREFIX
 
 SOURCES = Argument(
     metavar="HOST:PORT...",
-    help="PMUs or PDCs, by TCP. Or udp://HOST:PORT, or listen://HOST:PORT for UDP sent unasked.",
+    help="PMUs or PDCs, by TCP. Or udp://HOST:PORT, or listen://HOST:PORT for UDP sent unasked, "
+    "or HOST:PORT+listen://HOST:PORT for commands by TCP and data by UDP.",
 )
 IDCODE = Option("--idcode", metavar="N", help="The stream's id code: one for all, or one for each.")
 MAP = Option("--map", metavar="FILE", help="Which channels are which meters and breakers, as CSV.")
@@ -27,6 +28,9 @@ def c37118(
     wait: Annotated[float, WAIT] = 0.2,
     hold_breakers: Annotated[float, HOLD] = 0.0,
     config_frame: Annotated[int, CONFIG_FRAME] = 2,
+    withhold: shared.Withhold = False,
+    overrides: shared.Overrides = None,
+    state: shared.State = None,
     broker: shared.Broker = shared.DEFAULT_BROKER,
     grid: shared.Grid = "default",
     prefix: shared.Prefix = DEFAULT_PREFIX,
@@ -36,18 +40,24 @@ def c37118(
     timeout: shared.Timeout = shared.DEFAULT_TIMEOUT,
 ) -> None:
     """Read PMUs and PDCs by IEEE C37.118, and align them by timestamp."""
-    settings = shared.start_feed(broker, grid, prefix, printing, frames, http, timeout)
+    settings = shared.start_feed(
+        broker, grid, prefix, printing, frames, http, timeout, overrides, state
+    )
     from lavstream.feeds.c37118.client import Concentrator
     from lavstream.feeds.c37118.frames import FrameKind
     from lavstream.feeds.c37118.mapping import ChannelMap, read_map
     from lavstream.feeds.c37118.sources import parse_sources
     from lavstream.feeds.c37118.translation import Translator
-    from lavstream.feeds.runner import run_feed
+    from lavstream.feeds.runner import Feed, run_feed
 
     devices, wait = parse_sources(sources, idcodes), shared.positive(wait, "--wait")
     if not hold_breakers >= 0:
         raise InputError(Fault(f"--hold-breakers: {hold_breakers:g} is not 0 or more"))
     mapping = read_map(map_file) if map_file else ChannelMap()
-    translator = Translator(mapping, len(devices), hold_breakers)
     wanted = FrameKind[f"CONFIGURATION_{config_frame}"]
-    run_feed(settings, lambda feed: Concentrator(feed, devices, translator, wanted, wait).run())
+
+    async def read(feed: Feed) -> None:
+        translator = Translator(mapping, len(devices), hold_breakers, feed.overrides)
+        await Concentrator(feed, devices, translator, wanted, wait, withhold).run()
+
+    run_feed(settings, read)

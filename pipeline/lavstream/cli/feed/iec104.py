@@ -4,11 +4,15 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+from lavgrid import Fault, InputError
 from lavstream.cli.common import feed_options as shared
 from lavstream.cli.common import scada_options as scada
 from lavstream.kafka.cluster import DEFAULT_PREFIX
 
-ADDRESSES = Argument(metavar="HOST:PORT...", help="Outstations. The usual port is 2404.")
+ADDRESSES = Argument(
+    metavar="[NAME=]HOST:PORT[,HOST:PORT]...",
+    help="Outstations, each with any standby addresses after commas. The usual port is 2404.",
+)
 STATION = Option(
     "--station",
     min=0,
@@ -16,6 +20,12 @@ STATION = Option(
     metavar="N",
     help="A common address to interrogate. Repeatable. By default the map's, or else all.",
 )
+T0 = Option("--t0", metavar="SECONDS", help="The time allowed for connecting to one address.")
+T1 = Option("--t1", metavar="SECONDS", help="The time allowed for an acknowledgement.")
+T2 = Option("--t2", metavar="SECONDS", help="Acknowledge within this. By default two thirds of t1.")
+T3 = Option("--t3", metavar="SECONDS", help="The time between test frames.")
+K = Option("--k", min=1, max=32767, metavar="N", help="The most messages that we send unconfirmed.")
+W = Option("--w", min=1, max=32767, metavar="N", help="Acknowledge after so many messages.")
 
 
 def iec104(
@@ -26,6 +36,19 @@ def iec104(
     max_age: scada.MaxAge = scada.DEFAULT_MAX_AGE,
     settle: scada.Settle = None,
     keep_last: scada.KeepLast = False,
+    withhold: shared.Withhold = False,
+    overrides: shared.Overrides = None,
+    state: shared.State = None,
+    t0: Annotated[float, T0] = 10.0,
+    t1: Annotated[float, T1] = 15.0,
+    t2: Annotated[float | None, T2] = None,
+    t3: Annotated[float, T3] = 5.0,
+    k: Annotated[int, K] = 12,
+    w: Annotated[int, W] = 1,
+    tls: scada.Tls = False,
+    tls_ca: scada.TlsCa = None,
+    tls_cert: scada.TlsCert = None,
+    tls_key: scada.TlsKey = None,
     broker: shared.Broker = shared.DEFAULT_BROKER,
     grid: shared.Grid = "default",
     prefix: shared.Prefix = DEFAULT_PREFIX,
@@ -38,12 +61,21 @@ def iec104(
 
     Without a map, measured values are named STATION.ADDRESS and no breaker is followed.
     """
-    settings = shared.start_feed(broker, grid, prefix, printing, frames, http, timeout)
-    rules = scada.make_rules(scan, max_age, settle, keep_last)
+    settings = shared.start_feed(
+        broker, grid, prefix, printing, frames, http, timeout, overrides, state
+    )
+    rules = scada.make_rules(scan, max_age, settle, keep_last, withhold)
+    t2 = t1 * 2 / 3 if t2 is None else t2
+    for number, seconds in enumerate((t0, t1, t2, t3)):
+        shared.positive(seconds, f"--t{number}")
+    if t2 >= t1:
+        raise InputError(Fault(f"--t2: {t2:g} is not less than --t1, which is {t1:g}"))
 
     from lavstream.feeds.runner import run_feed
-    from lavstream.feeds.scada.iec104 import listen, read_iec104_points
+    from lavstream.feeds.scada.iec104 import Parameters, listen, read_iec104_points
+    from lavstream.feeds.scada.links import parse_links
 
+    parameters = Parameters(t0, t1, t2, t3, k, w, scada.make_tls(tls, tls_ca, tls_cert, tls_key))
     points = read_iec104_points(point_map) if point_map else {}
-    places = list(dict.fromkeys(addresses))
-    run_feed(settings, lambda feed: listen(feed, places, stations or (), points, rules))
+    links = parse_links(addresses)
+    run_feed(settings, lambda feed: listen(feed, links, stations or (), points, rules, parameters))

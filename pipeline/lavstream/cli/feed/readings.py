@@ -23,6 +23,8 @@ def readings(
     max_age: scada.MaxAge = scada.DEFAULT_MAX_AGE,
     settle: scada.Settle = None,
     keep_last: scada.KeepLast = False,
+    withhold: shared.Withhold = False,
+    overrides: shared.Overrides = None,
     broker: shared.Broker = shared.DEFAULT_BROKER,
     grid: shared.Grid = "default",
     prefix: shared.Prefix = DEFAULT_PREFIX,
@@ -37,8 +39,8 @@ def readings(
     A message is {"point": "Pf1-2", "value": 156.9}
     or {"branch": "2-4", "state": "open"}, or a list of such.
     """
-    settings = shared.start_feed(broker, grid, prefix, printing, frames, http, timeout)
-    rules = scada.make_rules(scan, max_age, settle, keep_last)
+    settings = shared.start_feed(broker, grid, prefix, printing, frames, http, timeout, overrides)
+    rules = scada.make_rules(scan, max_age, settle, keep_last, withhold)
     names = list(dict.fromkeys(topics or [f"{prefix}.readings"]))
     for name in names:
         if not re.fullmatch(r"[A-Za-z0-9._-]{1,249}", name):

@@ -2,6 +2,6 @@
 
     bytes -> frames -> session -> alignment -> translation -> snapshots
 
-Those four modules do no I/O; `client` connects them to sockets. `simulated` and `server` simulate
-the PMUs.
+Those four modules do no I/O; `client` and `datagrams` connect them to sockets. `simulated` and
+`server` simulate the PMUs.
 """

@@ -4,14 +4,21 @@ import math
 import time
 from bisect import bisect_left
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
+from itertools import islice
 from typing import Literal, TypeAlias
 
 from lavstream.feeds.c37118.data import MICROSECONDS, PmuSample
 
 SAME_INSTANT_US = 999
 """Timestamps this close are one instant. The coarsest time base in use rounds to 1 ms."""
+
+NEAR_PERIODS = 0.49
+"""Different sources' timestamps are one instant within this share of the shortest period."""
+
+LONGEST_SKEW_US = 100_000
+"""A phasor is not moved to an instant that is further from its own."""
 
 JUMP_SECONDS = 2.0
 """A clock this far from the stream's time has jumped. A smaller offset counts as a delay."""
@@ -37,7 +44,7 @@ FrameOutcome: TypeAlias = Literal["used", "late", "repeated", "astray"]
 
 @dataclass
 class Instant:
-    """The samples that share one timestamp, in microseconds since 1970."""
+    """The samples that belong to one time, in microseconds since 1970."""
 
     time_us: int
     samples: dict[str, PmuSample] = field(default_factory=dict)
@@ -51,6 +58,7 @@ class _Clock:
 
     used: deque[int] = field(default_factory=lambda: deque(maxlen=REMEMBERED_FRAMES))
     alive_until: float = -math.inf
+    period_us: float = math.inf
     synchronised: bool = False
     offset_seconds: float = 0.0
     """Its last timestamp minus that sample's arrival time."""
@@ -60,7 +68,7 @@ class _Clock:
 
 
 class Aligner:
-    """Releases each instant once all sources have sent it, or after a waiting time.
+    """Releases each instant once all sources that are due have sent it, or after a waiting time.
 
     Instants come in time order, except where the stream follows a clock jump. It follows one if all
     live sources jumped, or if those that jumped are more credible: more of them are synchronised,
@@ -85,6 +93,7 @@ class Aligner:
         self._pending: list[Instant] = []
         self._before_jump: list[Instant] = []
         self._released_us = -math.inf
+        self._released_sources: set[str] = set()
         self._newest: tuple[int, float] | None = None
         """The latest timestamp in the stream, and when it came."""
         self.jumps = 0
@@ -99,6 +108,7 @@ class Aligner:
         offset = sample.time_us / MICROSECONDS - now
         steady = abs(offset - clock.offset_seconds) <= JUMP_SECONDS + period
         clock.offset_seconds, clock.alive_until = offset, now + period + ALIVE_SECONDS
+        clock.period_us = period * MICROSECONDS or math.inf
         clock.synchronised = any(map(sample.is_synchronised, sample.blocks))
         before, clock.out_of_step_sample = clock.out_of_step_sample, None
         if not self._is_out_of_step(sample, now):
@@ -127,13 +137,44 @@ class Aligner:
         pending = self._pending
         due = (place + 1 for place, instant in enumerate(pending) if instant.deadline <= now)
         ready = max(0, len(pending) - MOST_PENDING, *due)
-        while ready < len(pending) and len(pending[ready].samples) == len(self._clocks):
+        while ready < len(pending) and self._is_whole(pending[ready]):
             ready += 1
         if ready:
             self._released_us = pending[ready - 1].time_us
+            self._released_sources = set(pending[ready - 1].samples)
         released = self._before_jump + pending[:ready]
         self._before_jump, self._pending = [], pending[ready:]
         return released
+
+    @property
+    def _near_us(self) -> float:
+        shortest = min(clock.period_us for clock in self._clocks.values())
+        return max(SAME_INSTANT_US, min(NEAR_PERIODS * shortest, LONGEST_SKEW_US))
+
+    def _is_whole(self, instant: Instant) -> bool:
+        """A slower source is not awaited between its frames."""
+        absent = (c for source, c in self._clocks.items() if source not in instant.samples)
+        return all(
+            any(0 < instant.time_us - t < c.period_us - self._near_us for t in _last(c))
+            for c in absent
+        )
+
+    def _instant_for(self, source: str, sample: PmuSample) -> Instant | None:
+        """Find or make a sample's instant. Return None if that has been released."""
+        time_us, pending, near = sample.time_us, self._pending, self._near_us
+        reach = SAME_INSTANT_US if source in self._released_sources else near
+        if time_us <= self._released_us + reach:
+            return None
+        place = bisect_left(pending, time_us, key=lambda each: each.time_us)
+        around = pending[max(0, place - 1) : place + 1]
+        for instant in sorted(around, key=lambda each: abs(each.time_us - time_us)):
+            own = instant.samples.get(source)
+            if abs((own or instant).time_us - time_us) <= (SAME_INSTANT_US if own else near):
+                if abs(instant.time_us - time_us) > SAME_INSTANT_US and _is_on_schedule(sample):
+                    instant.time_us = time_us
+                return instant
+        pending.insert(place, instant := Instant(time_us))
+        return instant
 
     def _is_out_of_step(self, sample: PmuSample, now: float) -> bool:
         if self._newest is None:
@@ -155,14 +196,10 @@ class Aligner:
         return clock.offset_seconds + now - self._wall_clock()
 
     def _admit(self, source: str, sample: PmuSample, now: float) -> None:
-        clock, time_us, pending = self._clocks[source], sample.time_us, self._pending
-        if time_us <= self._released_us + SAME_INSTANT_US:
+        clock, time_us = self._clocks[source], sample.time_us
+        if (instant := self._instant_for(source, sample)) is None:
             self._count(source, "repeated" if time_us in clock.used else "late")
             return
-        place = bisect_left(pending, time_us - SAME_INSTANT_US, key=lambda each: each.time_us)
-        if place == len(pending) or pending[place].time_us > time_us + SAME_INSTANT_US:
-            pending.insert(place, Instant(time_us))
-        instant = pending[place]
         if source in instant.samples:
             self._count(source, "repeated")
             return
@@ -218,3 +255,14 @@ class Aligner:
             other.used.clear()
             if out_of_step_sample:
                 self._admit(source, out_of_step_sample, now)
+
+
+def _last(clock: _Clock) -> Iterator[int]:
+    """Yield the timestamps of a source's latest frames, one of which precedes a pending instant."""
+    return islice(reversed(clock.used), 16)
+
+
+def _is_on_schedule(sample: PmuSample) -> bool:
+    """The standard spaces a second's frames evenly from its start."""
+    period_us = min(sample.configuration.period_seconds, 1.0) * MICROSECONDS or 1.0
+    return abs(math.remainder(sample.time_us % MICROSECONDS, period_us)) <= SAME_INSTANT_US

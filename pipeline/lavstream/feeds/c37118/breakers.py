@@ -1,51 +1,56 @@
-"""The switching state of branches, derived from the digital channels of their breakers."""
+"""What the digital channels say of their breakers, and for how long that stays sure."""
 
+import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from typing import NamedTuple
 
-from lavgrid import Switching
 from lavstream.feeds.c37118.mapping import Breaker
+from lavstream.feeds.indications import Indication
+from lavstream.feeds.scada.assembler import Position
+from lavstream.feeds.scada.point_map import MappedPoint
 
 
-@dataclass(frozen=True)
-class BreakerStates:
-    """The switching state at one instant, and which parts of it are missing or old."""
-
-    switching: Switching
-    unknown: tuple[str, ...]
-    """Branches whose state is unknown. If there are any, `switching` is incomplete."""
-    held: tuple[str, ...]
-    """Digital channels whose last valid level was used instead of a current one."""
+class Level(NamedTuple):
+    is_high: bool
+    is_timely: bool = True
+    """False if the PMU has lost its clock: the level is real, but may be of another instant."""
 
 
 class Breakers:
-    """Tracks breakers. An absent or invalid digital keeps its last level for `hold_seconds`."""
+    """Tracks breakers. An absent or invalid digital's last level is sure for `hold_seconds`."""
 
     def __init__(self, branches: Mapping[str, tuple[Breaker, ...]], hold_seconds: float) -> None:
-        self._branches, self._hold_seconds = branches, hold_seconds
-        self.channels = tuple({b.channel: None for each in branches.values() for b in each})
-        self._last: dict[str, tuple[bool, float]] = {}
+        self._hold_seconds = hold_seconds
+        self._breakers: dict[str, Breaker] = {}
+        self.positions: dict[str, Position] = {}
+        """The last known, by `CHANNEL BRANCH`."""
+        for branch, breakers in branches.items():
+            for each in breakers:
+                point = MappedPoint("breaker", branch, each.bus, 1 if each.closed_when else -1)
+                key = f"{each.channel} {branch}"
+                self._breakers[key], self.positions[key] = each, Position(point)
+        self.channels = tuple({each.channel: None for each in self._breakers.values()})
+        self._sure_at: dict[str, float] = {}
 
-    def update(self, levels: Mapping[str, bool], now: float) -> BreakerStates:
-        """Return the state that one instant's valid digitals give. `now` is in seconds."""
-        self._last |= {channel: (level, now) for channel, level in levels.items()}
-        held = {
-            channel: level
-            for channel, (level, when) in self._last.items()
-            if channel not in levels and now - when < self._hold_seconds
-        }
-        known = held | dict(levels)
-        opened, closed, unknown, open_ends = [], [], [], {}
-        for branch, breakers in self._branches.items():
-            reporting = [each for each in breakers if each.channel in known]
-            ends = {each.bus for each in reporting if known[each.channel] != each.closed_when}
-            if None in ends or len(ends) > 1:
-                opened.append(branch)
-            elif any(each not in reporting and each.bus not in ends for each in breakers):
-                unknown.append(branch)
-            elif ends:
-                open_ends[branch] = str(*ends)
+    def update(
+        self, levels: Mapping[str, Level], now: float
+    ) -> tuple[list[Indication], tuple[str, ...]]:
+        """Take one instant's digitals. `now` is in seconds.
+
+        Returns:
+            What is known of each breaker, and the channels whose last level stands in for them.
+        """
+        held: dict[str, None] = {}
+        for key, breaker in self._breakers.items():
+            last, level = self.positions[key], levels.get(breaker.channel)
+            value = last.value if level is None else float(level.is_high == breaker.closed_when)
+            if level and level.is_timely:
+                self._sure_at[key], sure = now, True
             else:
-                closed.append(branch)  # The network file may have it out of service.
-        switching = Switching(tuple(opened), tuple(closed), open_ends)
-        return BreakerStates(switching, tuple(unknown), tuple(held))
+                if value != last.value:
+                    self._sure_at.pop(key, None)
+                if sure := now - self._sure_at.get(key, -math.inf) < self._hold_seconds:
+                    held[breaker.channel] = None
+            if (value, sure) != (last.value, last.sure):
+                self.positions[key] = Position(last.point, value, sure)
+        return [position.indication() for position in self.positions.values()], tuple(held)

@@ -35,6 +35,16 @@ class Channel(NamedTuple):
         return value if self.in_use and cmath.isfinite(value) else None
 
 
+def station_names(configuration: StreamConfiguration, idcode: int, source: str) -> list[list[str]]:
+    """Return each station's names, shortest first: NAME, NAME#IDCODE and NAME@HOST:PORT.
+
+    The id code is the stream's if that has one station, and else the station's own.
+    """
+    place, stations = source.rpartition("://")[2].partition("/")[0], configuration.stations
+    plain = [(s.name or str(s.idcode), s.idcode if stations[1:] else idcode) for s in stations]
+    return [[name, f"{name}#{code}", f"{name}@{place}"] for name, code in plain]
+
+
 def channels_of(configuration: StreamConfiguration) -> Iterator[Channel]:
     """Yield all channels. An unnamed station gets its id code, an unnamed channel a number."""
     for number, station in enumerate(configuration.stations):

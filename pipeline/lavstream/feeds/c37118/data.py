@@ -2,7 +2,7 @@
 
 import cmath
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice
 
@@ -21,6 +21,15 @@ DATA_ERROR = 0xC000
 UNSYNCHRONISED = 0x2000
 SORTED_BY_ARRIVAL = 0x1000
 CONFIGURATION_CHANGE = 0x0400
+
+LEAP_SECOND_FLAGS = 0x30
+"""In the frame's time quality: a leap second is pending, or has occurred."""
+
+_DATA_ERRORS = {
+    0x4000: "STAT bit 14, an error in the PMU",
+    0x8000: "STAT bit 15, test mode or absent data",
+    0xC000: "STAT bits 15 and 14, values not to be used",
+}
 
 WORST_PMU_TIME_QUALITY = 3
 WORST_FRAME_TIME_QUALITY = 5
@@ -42,6 +51,8 @@ class Block:
     rocof_hz_per_second: float = 0.0
     analogs: Sequence[float] = ()
     words: Sequence[int] = ()
+    is_filler: bool = False
+    """A PDC has made it up for a PMU that sent nothing, so that its zeros mean nothing."""
 
     def digital(self, place: int) -> bool:
         word, bit = divmod(place, DIGITALS_IN_A_WORD)
@@ -57,16 +68,29 @@ class PmuSample:
     """Since 1970."""
     blocks: Sequence[Block]
     time_quality: int = 0
+    idcode: int = 0
+    """The stream's."""
 
     def is_synchronised(self, block: Block) -> bool:
-        return (
-            not block.stat & (UNSYNCHRONISED | SORTED_BY_ARRIVAL)
-            and block.stat >> 6 & 0b111 <= WORST_PMU_TIME_QUALITY
-            and self.time_quality & 0xF <= WORST_FRAME_TIME_QUALITY
-        )
+        return not any(self._clock_flaws(block))
+
+    def flaws(self, block: Block) -> tuple[str, ...]:
+        """Return why a station's values are invalid, bit by bit. It is empty if they are valid."""
+        error = _DATA_ERRORS.get(block.stat & DATA_ERROR)
+        return tuple(filter(None, (error, *self._clock_flaws(block))))
 
     def is_valid(self, block: Block) -> bool:
-        return not block.stat & DATA_ERROR and self.is_synchronised(block)
+        return not self.flaws(block)
+
+    def _clock_flaws(self, block: Block) -> Iterator[str]:
+        if block.stat & UNSYNCHRONISED:
+            yield "STAT bit 13, its clock is not synchronised"
+        if block.stat & SORTED_BY_ARRIVAL:
+            yield "STAT bit 12, sorted by arrival"
+        if (code := block.stat >> 6 & 0b111) > WORST_PMU_TIME_QUALITY:
+            yield f"STAT bits 8 to 6 are {code}, a time error above 10 microseconds"
+        if (code := self.time_quality & 0xF) > WORST_FRAME_TIME_QUALITY:
+            yield f"the frame's time quality is {code}, a time error above 10 microseconds"
 
 
 def read_data(frame: RawFrame, configuration: StreamConfiguration) -> PmuSample:
@@ -80,9 +104,8 @@ def read_data(frame: RawFrame, configuration: StreamConfiguration) -> PmuSample:
         blocks.append(_block(station, station.layout.unpack_from(frame.body, at)))
         at += station.layout.size
     fraction = round(frame.fraction * MICROSECONDS / configuration.time_base)
-    return PmuSample(
-        configuration, frame.second * MICROSECONDS + fraction, blocks, frame.time_quality
-    )
+    time_us = frame.second * MICROSECONDS + fraction
+    return PmuSample(configuration, time_us, blocks, frame.time_quality, frame.idcode)
 
 
 def _block(station: Station, numbers: tuple[float, ...]) -> Block:
@@ -95,7 +118,18 @@ def _block(station: Station, numbers: tuple[float, ...]) -> Block:
         frequency = station.nominal_hz + frequency / _UNITS_PER_HZ
         rocof /= _UNITS_PER_HZ_PER_SECOND
     analogs = [next(fields) * (each.scale or math.nan) + each.offset for each in station.analogs]
-    return Block(stat, phasors, frequency, rocof, analogs, [int(word) for word in fields])
+    words, is_filler = [int(word) for word in fields], _is_filler(station, numbers[1:], phasors)
+    return Block(stat, phasors, frequency, rocof, analogs, words, is_filler)
+
+
+def _is_filler(station: Station, numbers: tuple[float, ...], phasors: list[complex]) -> bool:
+    """Every phasor is absent, or every number is 0 in a station that would then be lifeless."""
+    if any(phasors) or not phasors:
+        sent = (p for p, channel in zip(phasors, station.phasors, strict=True) if channel.scale)
+        return all(map(cmath.isnan, sent)) and any(channel.scale for channel in station.phasors)
+    # Currents alone can all be 0, and so can an integer frequency, which is a deviation.
+    has_voltage = not all(channel.is_current for channel in station.phasors)
+    return (has_voltage or station.format.float_frequency) and not any(numbers)
 
 
 def _phasor(station: Station, channel: Phasor, first: float, second: float) -> complex:

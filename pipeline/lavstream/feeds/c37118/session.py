@@ -44,7 +44,7 @@ class Session:
         self, idcode: int, wanted: FrameKind, on_discard: Callable[[DiscardReason, str], None]
     ) -> None:
         self._idcode, self._wanted, self._on_discard = idcode, wanted, on_discard
-        self._framer, self._reader = Framer(idcode), ConfigurationReader()
+        self._framers, self._reader = (Framer(idcode), Framer(idcode)), ConfigurationReader()
         self._configuration: StreamConfiguration | None = None
         self._kind: FrameKind | None = None
         self._held: deque[RawFrame] = deque()
@@ -66,10 +66,16 @@ class Session:
             self._asked_at = now
         return commands
 
-    def receive(self, received: bytes) -> list[PmuSample]:
-        damaged = self._framer.damaged
-        frames = self._framer.feed(received)
-        for _ in range(self._framer.damaged - damaged):
+    @property
+    def period_seconds(self) -> float:
+        """The time between data frames, or 0 until the configuration has come."""
+        return self._configuration.period_seconds if self._configuration else 0.0
+
+    def receive(self, received: bytes, by_datagram: bool = False) -> list[PmuSample]:
+        """Decode bytes from the connection for commands, or else from a separate UDP port."""
+        framer = self._framers[by_datagram]
+        damaged, frames = framer.damaged, framer.feed(received)
+        for _ in range(framer.damaged - damaged):
             self._on_discard("damaged", "a frame has a bad checksum")
         samples = []
         for frame in frames:

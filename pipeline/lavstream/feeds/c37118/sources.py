@@ -9,7 +9,9 @@ from lavgrid import Fault, InputError
 from lavstream.feeds.c37118.frames import IDCODES
 from lavstream.kafka.cluster import split_address
 
-_TRANSPORTS = {"tcp": socket.SOCK_STREAM, "udp": socket.SOCK_DGRAM, "listen": socket.SOCK_DGRAM}
+_TRANSPORTS = {"tcp": socket.SOCK_STREAM, "udp": socket.SOCK_DGRAM}
+
+Address = tuple[str, int]
 
 
 @dataclass(frozen=True)
@@ -20,6 +22,8 @@ class PmuSource:
     host: str
     port: int
     idcode: int
+    data_address: Address | None = None
+    """The local UDP address to which the device sends its data, if any."""
 
     def __str__(self) -> str:
         host = f"[{self.host}]" if ":" in self.host else self.host
@@ -30,17 +34,14 @@ class PmuSource:
         return self.transport != "listen"
 
     async def open(self) -> socket.socket:
-        """Return a non-blocking socket, connected or bound. Raises OSError."""
+        """Return a non-blocking socket for commands, connected. Raises OSError."""
         loop, failure = asyncio.get_running_loop(), OSError("the host has no address")
         found = await loop.getaddrinfo(self.host, self.port, type=_TRANSPORTS[self.transport])
         for family, kind, _, _, address in sorted(found, key=lambda each: each[0]):
             sock = socket.socket(family, kind)
             try:
                 sock.setblocking(False)
-                if self.takes_commands:
-                    await loop.sock_connect(sock, address)
-                else:
-                    sock.bind(address)
+                await loop.sock_connect(sock, address)
             except OSError as error:
                 sock.close()
                 failure = error
@@ -56,7 +57,8 @@ def parse_sources(addresses: Sequence[str], idcodes: Sequence[int]) -> list[PmuS
     """Parse the sources given on the command line.
 
     Args:
-        addresses: Each is HOST:PORT, optionally after tcp://, udp:// or listen://.
+        addresses: Each is HOST:PORT, optionally after tcp://, udp:// or listen://. A
+            +listen://HOST:PORT after it gives the local address to which its data comes.
         idcodes: One id code for all addresses, or one for each.
     Returns:
         The sources, in the order given.
@@ -68,19 +70,27 @@ def parse_sources(addresses: Sequence[str], idcodes: Sequence[int]) -> list[PmuS
     sources: dict[tuple[object, ...], PmuSource] = {}
     for place, address in enumerate(addresses):
         source = _parse(address, idcodes[place % len(idcodes)])
-        key = source.transport, source.host, source.port, source.takes_commands and source.idcode
-        if sources.setdefault(key, source) is not source:
+        keys: list[tuple[object, ...]] = [(str(source),)]
+        keys += [(source.data_address, source.idcode)] * bool(source.data_address)
+        if any(sources.setdefault(key, source) is not source for key in keys):
             raise InputError(Fault(f"{address!r} is given twice"))
-    return list(sources.values())
+    return list(dict.fromkeys(sources.values()))
 
 
 def _parse(address: str, idcode: int) -> PmuSource:
-    transport, _, place = address.rpartition("://")
+    device, plus, local = address.partition("+listen://")
+    transport, _, place = device.rpartition("://")
     transport = transport.lower() or "tcp"
-    if transport not in _TRANSPORTS:
+    if transport not in _TRANSPORTS and (transport != "listen" or plus):
         raise InputError(Fault(f"{address!r} starts with none of tcp://, udp:// and listen://"))
     if idcode not in IDCODES:
         raise InputError(Fault(f"--idcode: {idcode} is not from 0 to {IDCODES[-1]}"))
+    first = _host_and_port(place, address)
+    data = _host_and_port(local, address) if plus else first if transport == "listen" else None
+    return PmuSource(transport, *first, idcode, data)
+
+
+def _host_and_port(place: str, address: str) -> Address:
     try:
         host, port = split_address(place, "source")
         host.encode("idna")
@@ -88,4 +98,4 @@ def _parse(address: str, idcode: int) -> PmuSource:
         raise InputError(Fault(f"{address!r} is not HOST:PORT")) from None
     if not port:
         raise InputError(Fault(f"{address!r} needs a port other than 0"))
-    return PmuSource(transport, host, port, idcode)
+    return host, port

@@ -1,13 +1,14 @@
 """Assembly of snapshots from the latest value of each SCADA point. No I/O and no clock."""
 
 import math
-from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Literal
 
-from lavgrid import Snapshot, Switching, Tap
-from lavgrid._service import Reading, listed
+from lavgrid import Snapshot
+from lavgrid._service import Reading
+from lavstream.feeds.indications import Indication, doubt_about, switching_of
+from lavstream.feeds.overrides import Overrides
 from lavstream.feeds.scada.point_map import MappedPoint, PointMap
 
 UpdateOutcome = Literal["taken", "invalid", "late", "unmapped", "unreadable"]
@@ -16,8 +17,6 @@ Value = Reading | tuple[float | None, float | None] | None
 
 NORMAL = -1.0
 """The position of a breaker that is taken to be as in the network file."""
-
-MOST_NAMED = 5
 
 
 @dataclass(frozen=True)
@@ -31,7 +30,9 @@ class Rules:
     settle_seconds: float
     """For this long after a breaker moves, readings from before the move are marked invalid."""
     keep_last: bool = False
-    """If True, an uncertain position keeps its last valid value. If False, it stops snapshots."""
+    """The last known position of a point in doubt counts as sure."""
+    withhold: bool = False
+    """There is no snapshot while a position is not sure."""
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,16 @@ class Position:
     """The last valid value. `sure` says whether it is known to be current."""
     sure: bool = False
     time: float | None = None
+
+    def indication(self, keep_last: bool = False) -> Indication:
+        point, value = self.point, None if self.value == NORMAL and self.is_breaker else self.value
+        assert point.kind != "meter"
+        sure = self.sure or (keep_last and value is not None)
+        return Indication(point.kind, point.name, point.bus, value, sure)
+
+    @property
+    def is_breaker(self) -> bool:
+        return self.point.kind == "breaker"
 
 
 @dataclass(frozen=True)
@@ -58,10 +69,11 @@ class Assembler:
     Args:
         points: What each point measures.
         rules: When readings expire or become invalid.
+        overrides: The positions that an operator has set, if any.
     """
 
-    def __init__(self, points: PointMap, rules: Rules) -> None:
-        self.rules = rules
+    def __init__(self, points: PointMap, rules: Rules, overrides: Overrides | None = None) -> None:
+        self.rules, self._overrides = rules, overrides or Overrides()
         self._points = points
         self._names_meters = any(point.kind == "meter" for point in points.values())
         self._readings: dict[str, _LastReading] = {}
@@ -70,13 +82,18 @@ class Assembler:
         """How often a breaker has changed its position."""
         self._moved_at = self._settled_at = -math.inf
 
-    def reading(self, key: str, value: Value, valid: bool, time: float) -> UpdateOutcome:
-        """Store a meter's value. If the map names no meter, a point's key is its meter's id."""
+    def reading(
+        self, key: str, value: Value, valid: bool, time: float, *, in_order: bool = False
+    ) -> UpdateOutcome:
+        """Store a meter's value. If the map names no meter, a point's key is its meter's id.
+
+        With `in_order`, the caller knows that the value is newer than the one that is held.
+        """
         point = self._points.get(key)
         if point is None and self._names_meters:
             return "unmapped"
         name = point.name if point else key
-        if (held := self._readings.get(name)) and time < held.time:
+        if (held := self._readings.get(name)) and time < held.time and not in_order:
             return "late"
         if point and isinstance(value, tuple) and value[0] is not None:
             value = (point.offset + point.scale * value[0], value[1])
@@ -94,9 +111,9 @@ class Assembler:
             self.positions[key] = replace(held, sure=False, time=time)
             return "invalid"
         self.positions[key] = Position(held.point, value, True, time)
-        # A mapped breaker's first position is not a move: no snapshot was sent without it.
+        # A mapped breaker's first position is not a move.
         first = held.value is None and key in self._points
-        if held.point.kind == "breaker" and value != held.value and not first:
+        if held.is_breaker and value != held.value and not first:
             self.moves += 1
             self._moved_at = max(self._moved_at, time)
             self._settled_at = now + self.rules.settle_seconds
@@ -114,9 +131,8 @@ class Assembler:
         return [position for position in self.positions.values() if not position.sure]
 
     def uncertainty(self) -> str | None:
-        """Return a message that names the uncertain positions, or None if there are none."""
-        names = [str(position.point) for position in self.uncertain_positions()]
-        return f"no sure position of {listed(names, MOST_NAMED)}" if names else None
+        """Name the positions in doubt that no operator has set. Return None if there are none."""
+        return doubt_about(self._indications(keep_last=False))
 
     def unreported_points(self) -> list[str]:
         """Return the names of the map's points for which no value is held."""
@@ -131,8 +147,9 @@ class Assembler:
         ]
 
     def snapshot(self, now: float) -> Snapshot | None:
-        """Return the current snapshot, or None while the switching state is unknown."""
-        if any(p.value is None or not self.rules.keep_last for p in self.uncertain_positions()):
+        """Return the current snapshot, or None if the rules withhold it."""
+        switching, caveats = switching_of(self._indications(self.rules.keep_last))
+        if self.rules.withhold and (switching.uncertain or caveats):
             return None
         oldest = now - self.rules.max_age_seconds
         self._readings = {name: r for name, r in self._readings.items() if r.time >= oldest}
@@ -141,33 +158,14 @@ class Assembler:
         since = self._moved_at if now < self._settled_at else -math.inf
         return Snapshot(
             values={name: held.value for name, held in self._readings.items()},
-            switching=_switching(self.positions),
+            switching=switching,
             invalid=tuple(n for n, r in self._readings.items() if not r.valid or r.time < since),
+            caveats=caveats,
         )
 
-
-def _switching(positions: Mapping[str, Position]) -> Switching:
-    """Closed branches are listed too, for the network file may have them out of service."""
-    open_at: dict[str, set[str | None]] = {}
-    taps: dict[str, Tap] = defaultdict(Tap)
-    shunts: dict[str, float] = defaultdict(float)
-    for position in positions.values():
-        point, value = position.point, position.value
-        assert value is not None
-        match point.kind:
-            case "breaker" if value != NORMAL:
-                open_at.setdefault(point.name, set()).update(() if value else [point.bus])
-            case "ratio":
-                taps[point.name] = replace(taps[point.name], ratio=value)
-            case "shift":
-                taps[point.name] = replace(taps[point.name], shift_deg=value)
-            case "shunt":
-                shunts[point.name] += value
-    one_end = {name: bus for name, ends in open_at.items() for bus in ends if bus and ends == {bus}}
-    return Switching(
-        open=tuple(name for name, ends in open_at.items() if ends and name not in one_end),
-        closed=tuple(name for name, ends in open_at.items() if not ends),
-        open_ends=one_end,
-        taps=dict(taps),
-        shunts=dict(shunts),
-    )
+    def _indications(self, keep_last: bool) -> list[Indication]:
+        return self._overrides.applied_to(
+            held.indication(keep_last)
+            for held in self.positions.values()
+            if not (held.is_breaker and held.value == NORMAL and (held.sure or keep_last))
+        )

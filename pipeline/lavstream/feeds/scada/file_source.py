@@ -21,7 +21,7 @@ def assemble(
         rules: The timing rules. A scan of 0 seconds gives a snapshot for every row.
     Yields:
         The snapshot at the last row of each scan, and at each row where a breaker moves. A row that
-        is faulty, out of order or of unknown switching state carries an InputError instead.
+        is faulty or out of order carries an InputError instead.
     """
     assembler, latest = Assembler(points, rules), -math.inf
     waiting: SnapshotLine | None = None
@@ -47,7 +47,7 @@ def assemble(
         yield waiting
 
 
-def _step(assembler: Assembler, stored: Snapshot, line: int) -> Snapshot | InputError:
+def _step(assembler: Assembler, stored: Snapshot, line: int) -> Snapshot:
     switched = stored.switching != Switching()
     if switched and (assembler.positions or assembler.rules.max_age_seconds):
         cause = "with --scan, --max-age or a map of positions, all switching must come from the map"
@@ -60,7 +60,12 @@ def _step(assembler: Assembler, stored: Snapshot, line: int) -> Snapshot | Input
             assembler.position(key, None if key in invalid else position, now, now)
         else:
             assembler.reading(key, value, key not in invalid, now)
-    if (merged := assembler.snapshot(now)) is None:
-        return InputError(Fault(str(assembler.uncertainty())))
-    switching = stored.switching if switched else merged.switching
-    return replace(stored, values=merged.values, invalid=merged.invalid, switching=switching)
+    merged = assembler.snapshot(now)
+    assert merged is not None, "the rules of a file withhold nothing"
+    return replace(
+        stored,
+        values=merged.values,
+        invalid=merged.invalid,
+        switching=stored.switching if switched else merged.switching,
+        caveats=stored.caveats + merged.caveats,
+    )

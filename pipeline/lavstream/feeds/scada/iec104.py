@@ -1,46 +1,44 @@
 """An IEC 60870-5-104 master that reads outstations. It interrogates, and sends no controls."""
 
 import asyncio
-import logging
-import time
+import ssl
 from collections.abc import Collection, Sequence
 from contextlib import suppress
+from dataclasses import dataclass
 from typing import Any, NoReturn
 
-from lavgrid import Fault, InputError
-from lavgrid._service import FilePath
+from lavgrid._service import FilePath, listed
 from lavstream.errors import MissingExtra
 from lavstream.feeds.connections import OnData
 from lavstream.feeds.runner import Feed
-from lavstream.feeds.scada.assembler import Assembler, Rules, UpdateOutcome
-from lavstream.feeds.scada.point_map import PointMap, plain_key, read_points
-from lavstream.feeds.scada.scanner import Scanner
-from lavstream.kafka.cluster import split_address
+from lavstream.feeds.scada import asdu
+from lavstream.feeds.scada.assembler import Rules
+from lavstream.feeds.scada.collector import POLL_GAP_SECONDS, Collector
+from lavstream.feeds.scada.links import Link, check_links, mapped_stations
+from lavstream.feeds.scada.point_map import PointMap, plain_key, read_address, read_points
+from lavstream.feeds.scada.reports import Report
 
 try:
-    from hat.drivers import iec104, net
+    from hat.drivers import net
+    from hat.drivers.iec60870 import apci
 except ImportError:
     raise MissingExtra("IEC 60870-5-104", "scada") from None
 
-log = logging.getLogger(__name__)
+BROADCAST_SECONDS = 2.0
+"""An outstation that sends no point for so long after a broadcast is asked station by station."""
 
-ALL_STATIONS = 0xFFFF
-LARGEST_ADDRESS = 0xFFFFFF
-GENERAL_INTERROGATION = 20
-"""The qualifier that asks for every point."""
 
-TEST_SECONDS = 5.0
-"""t3. Shorter than the standard's 20 s, as values look fresh until a dead connection is found."""
+@dataclass(frozen=True)
+class Parameters:
+    """The standard's timers in seconds and its windows in messages, and the context for TLS."""
 
-INTERROGATION_GAP_SECONDS = 0.25
-"""The least time between two interrogations, even if a breaker chatters."""
-
-MOST_WARNINGS = 50
-"""Each warning is logged once. This limit keeps a faulty outstation from filling the log."""
-
-_BAD_QUALITY_FLAGS = ("invalid", "not_topical", "blocked", "overflow")
-_ANALOGS = (iec104.NormalizedData, iec104.ScaledData, iec104.FloatingData)
-_ON_OFF = {"ON": 1.0, "OFF": 0.0}
+    t0: float
+    t1: float
+    t2: float
+    t3: float
+    k: int
+    w: int
+    tls: ssl.SSLContext | None = None
 
 
 def read_iec104_points(path: FilePath) -> PointMap:
@@ -49,205 +47,225 @@ def read_iec104_points(path: FilePath) -> PointMap:
     Args:
         path: The map's file.
     Returns:
-        The points, keyed by `STATION.ADDRESS`, or by `ADDRESS` where a row has no station.
+        The points, keyed by `LINK/STATION.ADDRESS`, less the parts that a row leaves empty.
     Raises:
         InputError: The file cannot be read, has faults, or has an address out of range.
     """
 
-    def naming(station: str | None, point: str) -> str:
-        known = station and _address(station, "station", ALL_STATIONS - 1)
-        return plain_key(known, _address(point, "point", LARGEST_ADDRESS))
+    def naming(station: str | None, point: str, link: str | None) -> str:
+        address, colon, bit = point.partition(":")
+        point = read_address(address, "point", asdu.LARGEST_ADDRESS)
+        point += colon and colon + read_address(bit, "point", 31)
+        known = station and read_address(station, "station", asdu.ALL_STATIONS - 1)
+        return plain_key(known, point, link)
 
     return read_points(path, naming)
 
 
-def _address(cell: str, field: str, largest: int) -> str:
-    if not (cell.isdecimal() and len(cell) < 20 and int(cell) <= largest):
-        raise InputError(Fault(f"{cell!r:.40} is not an address from 0 to {largest}", field))
-    return str(int(cell))
-
-
 async def listen(
-    feed: Feed, addresses: Sequence[str], stations: Collection[int], points: PointMap, rules: Rules
+    feed: Feed,
+    links: Sequence[Link],
+    stations: Collection[int],
+    points: PointMap,
+    rules: Rules,
+    parameters: Parameters,
 ) -> None:
     """Read outstations until cancelled, and emit one stream of snapshots from them all.
 
     Args:
         feed: Takes the snapshots and the metrics.
-        addresses: Each outstation's HOST:PORT.
+        links: The RTUs and gateways.
         stations: The common addresses to interrogate. If empty, the map's, or else all.
         points: What each point measures.
         rules: The timing rules.
+        parameters: Of every connection.
     Raises:
-        InputError: An address is invalid, two stations send the same point, or the map gives an
-            offset to a single or double point.
+        InputError: The map names a link that is not given, or gives an offset to a single or double
+            point; or the state file cannot be used.
     """
-    assembler = Assembler(points, rules)
-    # Values are timed by arrival: outstations' time tags have no zone, and are often unset.
-    scanner = Scanner(feed, assembler, time.monotonic)
-    mapped = {int(key.partition(".")[0]) for key in points if "." in key}
-    asked = sorted(stations or mapped or [ALL_STATIONS])
-    # Interrogate twice before a steady value would expire or an idle connection time out.
-    period = min(rules.max_age_seconds, feed.settings.timeout_seconds) / 2
-    master = _Master(assembler, scanner, points, asked, period)
-    connections = [_Connection(address, master) for address in addresses]
-    await scanner.run(
-        *(
-            feed.connections.maintain(connection.address, connection.session)
-            for connection in connections
-        )
-    )
+    check_links(points, links)
+    collector, masters = Collector(feed, points, rules), list["_Master"]()
+    masters += (_Master(feed, collector, link, stations, parameters, masters) for link in links)
+    await collector.run(feed.connections.maintain(m.link.name, m.session) for m in masters)
 
 
 class _Master:
-    """The state that all connections share."""
+    """The master of one link. `masters` holds it and those of all other links."""
 
     def __init__(
         self,
-        assembler: Assembler,
-        scanner: Scanner,
-        points: PointMap,
-        stations: list[int],
-        period_seconds: float,
+        feed: Feed,
+        collector: Collector,
+        link: Link,
+        stations: Collection[int],
+        parameters: Parameters,
+        masters: list["_Master"],
     ) -> None:
-        self.assembler, self.scanner, self._points = assembler, scanner, points
-        self.stations, self.period_seconds = stations, period_seconds
-        self.connections: list[_Connection] = []
-        self.origins: dict[str, tuple[_Connection, int]] = {}
-        """The connection and station that each point comes from, while that connection is up."""
-        self._warned: set[str] = set()
-
-    def take(self, connection: "_Connection", message: Any) -> UpdateOutcome:
-        station, address, data = message.asdu_address, str(message.io_address), message.data
-        key = address if address in self._points else plain_key(str(station), address)
-        assembler, now = self.assembler, time.monotonic()
-        is_position = key in assembler.positions
-        if not is_position and not isinstance(data, _ANALOGS):
-            if key in self._points:
-                self.warn(f"point {key} is mapped to a meter, but is no measured value")
-            elif isinstance(data, iec104.DoubleData) and not assembler.positions:
-                self.warn("double points come, but no map ties any to a breaker")
-            return "unmapped"
-        self._claim(key, connection, station)
-        value = _value(data)
-        quality = getattr(data, "quality", None)
-        good = not message.is_test and not any(
-            getattr(quality, f, False) for f in _BAD_QUALITY_FLAGS
-        )
-        if not is_position:
-            # A value substituted by an operator is trusted for a position, but not as a
-            # measurement.
-            measured = not getattr(quality, "substituted", False)
-            return assembler.reading(key, value, good and measured, now)
-        point = assembler.positions[key].point
-        if point.kind == "breaker" and point.offset and not isinstance(data, _ANALOGS):
-            raise InputError(Fault(f"point {key} is a single or double point: give it no offset"))
-        position = point.convert(value) if good and value is not None else None
-        return assembler.position(key, position, now, now)
-
-    def _claim(self, key: str, connection: "_Connection", station: int) -> None:
-        other_connection, other = self.origins.setdefault(key, (connection, station))
-        if (other_connection, other) != (connection, station):
-            raise InputError(
-                Fault(
-                    f"point {key} comes from station {other} at {other_connection.address} "
-                    f"and from station {station} at {connection.address}: give each station an "
-                    "address of its own, and name it in the map's column station"
-                )
-            )
-
-    def invalidate(self, connection: "_Connection") -> None:
-        keys = [key for key, (origin, _) in self.origins.items() if origin is connection]
-        self.assembler.invalidate(keys)
-        for key in keys:
-            del self.origins[key]
-
-    def warn(self, text: str) -> None:
-        if text not in self._warned and len(self._warned) < MOST_WARNINGS:
-            self._warned.add(text)
-            log.warning("%s", text)
-
-
-class _Connection:
-    def __init__(self, address: str, master: _Master) -> None:
-        self.address, self._master = address, master
-        self._place = net.TcpAddress(*split_address(address, "HOST:PORT"))
-        self.interrogation_due, self._answered = asyncio.Event(), asyncio.Event()
-        master.connections.append(self)
+        self.link, self._collector, self._warnings = link, collector, feed.warnings
+        self._parameters, self._masters = parameters, masters
+        here, anywhere = (mapped_stations(collector.points, name) for name in (link.name, ""))
+        self._assigned = here.intersection(stations) if stations else here
+        self._wanted = set(stations) or anywhere
+        """The stations that may be on any link."""
+        self._may_broadcast = not stations
+        self.served: set[int] = set()
+        """The stations that have spoken on this link."""
+        self.refused: set[int] = set()
+        self._awaited: set[int] = set()
+        self._due = collector.poll_due[link]
+        self._answered, self._spoke = asyncio.Event(), asyncio.Event()
+        self._unknown_types: set[tuple[object, ...]] = set()
+        self._whole_points: set[tuple[int, str]] = set()
 
     async def session(self, on_data: OnData) -> None:
+        client = await self.link.connect(self._open, self._parameters.t0)
+        self.refused.clear()
+        interrogations = asyncio.create_task(self._interrogate(client))
         try:
-            client = await iec104.connect(self._place, test_timeout=TEST_SECONDS)
-        except (OSError, EOFError):
+            while True:
+                try:
+                    message = bytes(await client.receive())
+                except ConnectionError:
+                    raise EOFError from None
+                self._take(message, on_data)
+        finally:
+            self._collector.lose(lambda link, _: link is self.link)
+            while self._unknown_types:
+                self._warnings.clear(self._unknown_types.pop())
+            interrogations.cancel()
+            await asyncio.gather(interrogations, client.async_close(), return_exceptions=True)
+
+    async def _open(self, host: str, port: int) -> Any:
+        p = self._parameters
+        try:
+            return await apci.connect(
+                net.TcpAddress(host, port), p.t1, p.t2, p.t3, p.k, p.w, ssl=p.tls
+            )
+        except OSError:
             raise
         except Exception as error:  # The driver has no class for what it cannot decode.
             raise ConnectionError(f"the answer is not IEC 60870-5-104 ({error})") from None
-        interrogation = asyncio.create_task(self._interrogate(client))
-        try:
-            while True:
-                self._take(await self._receive(client), on_data)
-        finally:
-            self._master.invalidate(self)
-            interrogation.cancel()
-            await asyncio.gather(interrogation, client.async_close(), return_exceptions=True)
 
-    async def _receive(self, client: Any) -> list[Any]:
+    def _take(self, message: bytes, on_data: OnData) -> None:
+        header = None
         try:
-            return list(await client.receive())
-        except ConnectionError:
-            raise EOFError from None
-        # As above. The message may have been a breaker's change, so interrogate again.
-        except Exception as error:
-            self._master.warn(f"{self.address}: a message was not understood ({error!s:.60})")
-            self._master.scanner.count("unreadable")
-            self.interrogation_due.set()
-            return []
+            header = asdu.read_header(message)
+            if header.type in asdu.POINT_TYPES:
+                reports = self._addressed(header, asdu.read_reports(header, message))
+                self._heard(header.station)
+                on_data()
+                self._collector.take(self.link, reports)
+            else:
+                self._take_other(header)
+        except asdu.MalformedAsdu as error:
+            cause = self.link, "malformed", header and (header.station, header.type)
+            self._collector.unreadable(cause, f"{self.link}: {error}")
+            # It may have been a breaker's change. An answer would only come again as it is.
+            if header is None or header.cause in asdu.EVENT_CAUSES:
+                self._due.set()
 
-    def _take(self, messages: list[Any], on_data: OnData) -> None:
-        master, moves = self._master, self._master.assembler.moves
-        for message in messages:
-            if isinstance(message, iec104.DataMsg):
-                master.scanner.count(master.take(self, message))
-            elif isinstance(message, iec104.InitializationMsg):
-                master.invalidate(self)
-                self.interrogation_due.set()
-            elif isinstance(message, iec104.InterrogationMsg):
-                if message.is_negative_confirm:
-                    master.warn(
-                        f"{self.address} refuses to interrogate station {message.asdu_address}; "
-                        "--station names the ones to ask"
-                    )
-                if message.cause != iec104.CommandResCause.ACTIVATION_CONFIRMATION:
-                    self._answered.set()
-        if messages and isinstance(messages[0], iec104.DataMsg):
-            on_data()
-            master.scanner.up_to_date()
-        if master.assembler.moves != moves:
-            for connection in master.connections:
-                connection.interrogation_due.set()
+    def _take_other(self, header: asdu.Header) -> None:
+        station = header.station
+        if header.type == asdu.END_OF_INITIALISATION:
+            self._collector.lose(lambda link, of: link is self.link and of == station)
+            self.refused.discard(station)
+            self._due.set()
+        elif header.type == asdu.INTERROGATION:
+            if header.is_negative or header.cause not in (asdu.CONFIRMATION, asdu.TERMINATION):
+                self._refuse(station)
+            elif header.cause == asdu.TERMINATION:
+                for each in self.served if station == asdu.ALL_STATIONS else [station]:
+                    self._collector.polled(self.link, each)
+                self._awaited -= {station, asdu.ALL_STATIONS}
+            if not self._awaited:
+                self._answered.set()
+        elif header.type not in asdu.UNNEEDED_TYPES:
+            self._unknown_types.add(cause := (self.link, station, header.type))
+            text = f"{self.link}: station {station} sends type {header.type}, which is skipped"
+            self._collector.unreadable(cause, text, once=True)
+
+    def _addressed(self, header: asdu.Header, reports: list[Report]) -> list[Report]:
+        """Packed single points are also the 16 addresses from their own, unless mapped by bit."""
+        if header.type != asdu.PACKED_SINGLE_POINTS:
+            self._whole_points.update((each.station, each.point) for each in reports)
+            return reports
+        if any(self._collector.row_of(self.link, each.station, each.point) for each in reports):
+            return reports
+        renamed = []
+        for place, report in enumerate(reports):
+            address, _, bit = report.point.partition(":")
+            step = 15 * (place // 16) if header.is_sequence else 0
+            point = str(int(address) + step + int(bit))
+            taken = (report.station, point) in self._whole_points
+            renamed.append(report if taken else report._replace(point=point))
+        return renamed
+
+    def _heard(self, station: int) -> None:
+        self.served.add(station)
+        self.refused.discard(station)
+        self._warnings.clear((self.link, station, "refused"))
+        self._spoke.set()
+
+    def _refuse(self, station: int) -> None:
+        """Warn, unless the station was only looked for here and may be on another link."""
+        self.refused.add(station)
+        self._awaited.discard(station)
+        if station == asdu.ALL_STATIONS:
+            self._spoke.set()
+            if self._wanted or self._assigned:
+                return
+        elif station not in self._assigned | self.served:
+            if all(station in master.refused for master in self._masters):
+                names = listed([master.link.name for master in self._masters])
+                self._warnings.warn(station, f"{names} refuses to interrogate station {station}")
+            return
+        text = f"{self.link} refuses to interrogate station {station}"
+        self._warnings.warn(
+            (self.link, station, "refused"), f"{text}; --station names those to ask"
+        )
+
+    def _stations_to_ask(self, searching: bool) -> set[int]:
+        """This link's own stations. If `searching`, also those that no link is known to have."""
+        if not self._wanted:
+            return self._assigned or {asdu.ALL_STATIONS}
+        own = self._assigned | (self._wanted & self.served)
+        masters = self._masters
+        homeless = self._wanted.difference(*(master.served for master in masters))
+        if not own:
+            return homeless - self.refused or self._wanted
+        # While another link has never answered, it is the likely home of the missing stations.
+        if searching and all(master.served for master in masters):
+            return own | homeless
+        return own | (homeless - self.refused if len(masters) == 1 else set())
 
     async def _interrogate(self, client: Any) -> NoReturn:
         """Interrogate at the start, each period and on demand, but not during a response."""
-        activation = iec104.CommandReqCause.ACTIVATION
-        requests = [
-            iec104.InterrogationMsg(False, 0, station, GENERAL_INTERROGATION, False, activation)
-            for station in self._master.stations
-        ]
+        period, periodic = self._collector.poll_seconds, False
+        unknown = self._wanted and not self.served and len(self._masters) > 1
+        broadcasting = bool(unknown and self._may_broadcast)
         while True:
-            self.interrogation_due.clear()
-            self._answered.clear()
-            await client.send(requests)
+            asked = {asdu.ALL_STATIONS} if broadcasting else self._stations_to_ask(periodic)
+            for event in (self._due, self._answered, self._spoke):
+                event.clear()
+            # A station that may be elsewhere is not waited for: some outstations never refuse.
+            self._awaited = asked & (self.served | self._assigned) or set(asked)
+            for station in sorted(asked):
+                await client.send(asdu.interrogation(station))
+            if broadcasting:
+                broadcasting = False
+                await _wait(self._spoke, min(BROADCAST_SECONDS, period / 2))
+                if not self.served:
+                    continue
+            periodic = True
             with suppress(TimeoutError):
-                async with asyncio.timeout(self._master.period_seconds):
-                    await self._answered.wait()
-                    await asyncio.sleep(INTERROGATION_GAP_SECONDS)
-                    await self.interrogation_due.wait()
+                async with asyncio.timeout(period):
+                    await _wait(self._answered, self._parameters.t1)
+                    await asyncio.sleep(POLL_GAP_SECONDS)
+                    await self._due.wait()
+                    periodic = False
 
 
-def _value(data: Any) -> float | None:
-    """Return the value, or None for an indeterminate double point or a tap in transit."""
-    if isinstance(data, iec104.SingleData | iec104.DoubleData):
-        return _ON_OFF.get(data.value.name)
-    if isinstance(data, iec104.StepPositionData):
-        return None if data.value.transient else float(data.value.value)
-    return float(data.value.value) if isinstance(data, _ANALOGS) else None
+async def _wait(event: asyncio.Event, seconds: float) -> None:
+    with suppress(TimeoutError):
+        async with asyncio.timeout(seconds):
+            await event.wait()

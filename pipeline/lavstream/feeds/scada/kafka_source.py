@@ -55,7 +55,7 @@ class ReadingsSource:
         self, feed: Feed, topics: Sequence[str], points: PointMap, rules: Rules, state: Path | None
     ) -> None:
         self._feed, self._topics, self._state = feed, topics, state
-        self._assembler = Assembler(points, rules)
+        self._assembler = Assembler(points, rules, feed.overrides)
         self._scanner = Scanner(feed, self._assembler, time.time)
         self._mapped = {key: held.point for key, held in self._assembler.positions.items()}
         self._offsets: dict[str, dict[int, int]] = {}
@@ -134,7 +134,7 @@ class ReadingsSource:
             listed = any(point.kind == "breaker" for point in self._mapped.values())
             if not listed and not self._assembler.rules.keep_last:
                 raise RunError(
-                    f"{lost}: list the breakers in a --map, to wait for the position of each, "
+                    f"{lost}: list the breakers in a --map, so that each is uncertain until told, "
                     "or give --keep-last to go on with the events that are left"
                 )
             log.warning("%s", lost)

@@ -21,7 +21,7 @@ _KINDS: dict[str, PointKind] = {kind: kind for kind in get_args(PointKind)}
 _NUMERIC = ("scale", "offset")
 _COLUMNS = Columns(
     required=("point", "kind", "name"),
-    optional=("station", "bus", *_NUMERIC),
+    optional=("link", "station", "bus", *_NUMERIC),
     numeric=_NUMERIC,
     mistaken={
         **dict.fromkeys(("ioa", "address", "tag"), "point"),
@@ -65,20 +65,40 @@ class MappedPoint:
 
 PointMap: TypeAlias = dict[str, MappedPoint]
 
-Naming: TypeAlias = Callable[[str | None, str], str]
-"""Makes a point's key from a row's station and point. Raises InputError."""
+Naming: TypeAlias = Callable[[str | None, str, str | None], str]
+"""Makes a point's key from a row's station, point and link. Raises InputError."""
 
 
-def plain_key(station: str | None, point: str) -> str:
-    return point if station is None else f"{station}.{point}"
+def plain_key(station: str | None, point: str, link: str | None = None) -> str:
+    """Return `LINK/STATION.POINT`, less the parts that are None."""
+    key = point if station is None else f"{station}.{point}"
+    return key if link is None else f"{link}/{key}"
 
 
-def read_points(path: FilePath, naming: Naming = plain_key) -> PointMap:
+def split_key(key: str) -> tuple[str, str, str]:
+    """Return the link, station and point of an outstation's key. A part that it lacks is ""."""
+    link, _, rest = key.rpartition("/")
+    station, _, point = rest.rpartition(".")
+    return link, station, point
+
+
+def read_address(cell: str, field: str, largest: int) -> str:
+    """Return a whole number up to `largest` in its plain spelling, or raise InputError."""
+    if not (cell.isdecimal() and len(cell) < 20 and int(cell) <= largest):
+        raise InputError(Fault(f"{cell!r:.40} is not an address from 0 to {largest}", field))
+    return str(int(cell))
+
+
+def _without_link(station: str | None, point: str, link: str | None) -> str:
+    return plain_key(station, point)
+
+
+def read_points(path: FilePath, naming: Naming = _without_link) -> PointMap:
     """Read a point map.
 
     Args:
-        path: A table with the columns point, kind and name, and optionally station, bus, scale and
-            offset.
+        path: A table with the columns point, kind and name, and optionally link, station, bus,
+            scale and offset.
         naming: Makes each point's key. By default `STATION.POINT`, or `POINT`.
     Returns:
         The points by key.
@@ -95,7 +115,8 @@ def read_points(path: FilePath, naming: Naming = plain_key) -> PointMap:
         for line, record in table.records.items():
             try:
                 point = _point(record, numbers)
-                key = naming(as_label(record.get("station", "")) or None, as_label(record["point"]))
+                station, link = (as_label(record.get(n, "")) or None for n in ("station", "link"))
+                key = naming(station, as_label(record["point"]), link)
                 claims = [f"point {key}"]
                 # A branch may have several breakers, and a bus several shunts.
                 if point.kind not in ("breaker", "shunt"):

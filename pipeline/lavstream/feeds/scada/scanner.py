@@ -14,10 +14,23 @@ log = logging.getLogger(__name__)
 
 
 class Scanner:
-    """Emits an assembler's snapshots to a feed. `clock` gives the assembler's time in seconds."""
+    """Emits an assembler's snapshots to a feed.
 
-    def __init__(self, feed: Feed, assembler: Assembler, clock: Callable[[], float]) -> None:
-        self._feed, self._assembler, self._clock = feed, assembler, clock
+    Args:
+        feed: Takes the snapshots and the metrics.
+        assembler: Holds the points.
+        clock: Gives the assembler's time in seconds.
+        on_scan: Called before each snapshot.
+    """
+
+    def __init__(
+        self,
+        feed: Feed,
+        assembler: Assembler,
+        clock: Callable[[], float],
+        on_scan: Callable[[], None] = lambda: None,
+    ) -> None:
+        self._feed, self._assembler, self._clock, self._on_scan = feed, assembler, clock, on_scan
         metrics = feed.metrics
         points = metrics.counter("points", "Reports of a point, by what came of them.", "outcome")
         self._points = {outcome: points.labels(outcome) for outcome in get_args(UpdateOutcome)}
@@ -70,6 +83,7 @@ class Scanner:
         if not self._scanned and (unreported := self._assembler.unreported_points()):
             log.warning("no report yet from these points of the map: %s", listed(unreported))
         self._scanned = True
+        self._on_scan()
         snapshot = self._assembler.snapshot(self._clock())
         uncertain, reason = self._assembler.uncertainty(), None
         if snapshot is None:
@@ -81,7 +95,9 @@ class Scanner:
             self._feed.emit(snapshot)
         self._held.inc(reason is not None)
         self._feed.source_not_ready_reason = reason
-        message = reason or (f"{uncertain}: using the last known" if uncertain else None)
+        message = reason or (
+            f"{uncertain}: going on with the last known, if any" if uncertain else None
+        )
         if message != self._logged:
             log.log(
                 logging.WARNING if message else logging.INFO, "%s", message or "all is known again"

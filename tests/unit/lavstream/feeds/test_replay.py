@@ -107,7 +107,7 @@ def test_points_stored_by_exception_make_a_snapshot_each_scan_and_move(merged):
 
 def test_no_switching_state_is_guessed(merged):
     _, lost, unsure, known = merged("time,A,CB\n1,1,0\nx,1,1\n3,1,\n4,1,1", None, None)
-    assert (lost.faults[0].field, str(unsure)) == ("time", "no sure position of breaker 2-4")
-    assert known.switching.open == ("2-4",)
+    assert (lost.faults[0].field, unsure.switching.uncertain) == ("time", ("2-4",))
+    assert (known.switching.open, known.switching.uncertain) == (("2-4",), ())
     with pytest.raises(InputError, match=r"line 2: .* all switching must come from the map"):
         merged("time,A,CB,open\n1,1,0,4-5")

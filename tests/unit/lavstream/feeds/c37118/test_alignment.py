@@ -16,7 +16,8 @@ RATE, WAIT = 50, 0.2
 class Bench:
     """All times are in ticks. `out` has each instant's tick and sources, `delays` its age."""
 
-    def __init__(self, sources, machine_error_seconds=0):
+    def __init__(self, sources, machine_error_seconds=0, **rates):
+        self._rates = rates
         self.now, self.out, self.delays, self.counts = 0, [], [], Counter()
         self.aligner = Aligner(
             sources,
@@ -29,7 +30,8 @@ class Bench:
         self.now = now
         for source, stamp in stamps.items():
             time_us = SECOND * 10**6 + round(stamp * 10**6 / RATE)
-            sample = PmuSample(StreamConfiguration((), RATE), time_us, [Block(stat, (), 50)])
+            described = StreamConfiguration((), self._rates.get(source, RATE))
+            sample = PmuSample(described, time_us, [Block(stat, (), 50)])
             self.aligner.add(source, sample, now / RATE)
         for instant in self.aligner.release(now / RATE):
             tick = round((instant.time_us - SECOND * 10**6) * RATE / 10**6)
@@ -64,6 +66,24 @@ def test_sources_of_different_rates_share_the_instants_that_they_have():
     for tick in range(4):
         bench.at(tick, a=tick, **({} if tick % 2 else {"b": tick}))
     assert bench.at(20) == [(0, "ab"), (1, "a"), (2, "ab"), (3, "a")]
+
+
+def test_a_slower_source_is_not_awaited_between_its_frames():
+    bench = Bench("ab", b=RATE // 2)
+    for tick in range(6):
+        bench.at(tick, a=tick, **({} if tick % 2 else {"b": tick}))
+    assert (bench.ticks_with("a"), bench.ticks_with("b")) == ([*range(6)], [0, 2, 4])
+    assert bench.delays == [0] * 6
+
+
+@pytest.mark.parametrize("skew", [0.25, -0.25, 0.45])
+@pytest.mark.parametrize("order", ["ab", "ba"])
+def test_sources_that_stamp_a_few_milliseconds_apart_share_their_instants(order, skew):
+    bench = Bench("ab")
+    for tick in range(20):
+        for source in order:
+            bench.at(tick + 0.5, **{source: tick + skew * (source == "b")})
+    assert bench.out == [(tick, "ab") for tick in range(20)]
 
 
 def test_a_flood_is_not_kept_without_bound():

@@ -2,17 +2,19 @@
 
 import math
 import re
+import struct
 
 import pytest
 from openpyxl import Workbook
 
 from lavgrid.grid.switching import Switching
 from lavstream.feeds.c37118.alignment import Instant
-from lavstream.feeds.c37118.breakers import Breakers
+from lavstream.feeds.c37118.breakers import Breakers, Level
 from lavstream.feeds.c37118.mapping import Breaker, ChannelMap, read_map, write_map
 from lavstream.feeds.c37118.translation import Translator
+from lavstream.feeds.indications import switching_of
 from support.paths import ROOT
-from support.pmus import DATA, Listener, block, configuration, data, frame, station
+from support.pmus import DATA, SECOND, Listener, block, configuration, data, frame, station
 from support.saved_files import SAVES, count_refused, damaged, faults_of
 
 PHASES = ChannelMap({"V1": ("A.VA", "A.VB", "A.VC")})
@@ -89,10 +91,72 @@ def test_phases_of_different_kinds_are_refused(caplog):
     assert "not three voltages or three currents" in caplog.text
 
 
-def test_a_name_that_two_channels_bear_is_not_used(caplog):
-    snapshot = translate([configuration(), data(1)], [configuration(), data(1)])
+def test_a_name_that_two_channels_of_a_station_bear_is_not_used(caplog):
+    snapshot = translate([configuration(station(phasors=["V", "V"])), data(1, block(1, 2))])
     assert (snapshot.values, snapshot.invalid) == ({}, ("A.V",))
     assert "several channels are named 'A.V'" in caplog.text
+
+
+def test_stations_of_one_name_are_told_apart_by_id_code_or_address(caplog):
+    def values(*idcodes, mapping=None):
+        samples = {
+            f"tcp://pmu:{n}/{code}": Listener(
+                configuration(idcode=code), data(1, block(n), idcode=code), idcode=code
+            ).samples[0]
+            for n, code in enumerate(idcodes, start=1)
+        }
+        snapshot = Translator(mapping or ChannelMap(), 2).translate(
+            Instant(20_000 + SECOND * 10**6, samples)
+        )
+        return {name: value[0] for name, value in snapshot.values.items()}
+
+    assert values(7, 8) == {"A#7.V": 1, "A#8.V": 2}
+    assert values(7, 7) == {"A@pmu:1.V": 1, "A@pmu:2.V": 2}
+    mapping = ChannelMap({"V1": ("A#7.V",), "V2": ("A@pmu:2.V",)})
+    assert (values(7, mapping=mapping), values(7, 8, mapping=mapping)) == (
+        {"V1": 1},
+        {"V1": 1, "V2": 2},
+    )
+    assert values(7, 8, mapping=ChannelMap({"V1": ("A.V",)})) == {}
+    assert "STATION#IDCODE" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("form", "real", "filler"),
+    [
+        (
+            0b1111,
+            block(1, analogs=[5], words=[1]),
+            block((math.nan, math.nan), analogs=[0], words=[0]),
+        ),
+        (0b1111, block(1, analogs=[5], words=[1]), bytes(24)),
+        (
+            0,
+            struct.pack(">7h", 0, 1, 0, 0, 0, 5, 1),
+            struct.pack(">7h", 0, -32768, -32768, 0, 0, 0, 0),
+        ),
+        (0, struct.pack(">7h", 0, 1, 0, 0, 0, 5, 1), bytes(14)),
+    ],
+)
+def test_what_a_pdc_fills_a_gap_with_is_absent_and_opens_no_breaker(form, real, filler):
+    described = configuration(station(analogs=["MW"], digitals=["CB"], form=form), station("B"))
+    stream = Listener(described, data(1, real, block(1)), data(2, filler, block(2)))
+    translator = Translator(ChannelMap({}, {"1-2": (Breaker("A.CB"),)}), 1)
+    first, second = (translator.translate(Instant(s.time_us, {"pdc": s})) for s in stream.samples)
+    assert (first.values["A.MW"], first.switching) == (5, Switching(closed=("1-2",)))
+    assert (second.values, second.invalid) == ({"B.V": (2, 0)}, ())
+    assert second.switching == Switching(closed=("1-2",), uncertain=("1-2",))
+
+
+def test_a_slower_source_stands_in_until_its_next_frame_turned_by_its_frequency(caplog):
+    slow = configuration(station("B"), rate=25), data(0, block((1, 10), hz=50.5))
+    fast = Listener(configuration(), *(data(tick, block(1)) for tick in range(3))).samples
+    translator, angles = Translator(ChannelMap(), 2), []
+    for sample, more in zip(fast, ({"slow": Listener(*slow).samples[0]}, {}, {}), strict=True):
+        snapshot = translator.translate(Instant(sample.time_us, {"fast": sample} | more))
+        angles += snapshot.values.get("B.V", ())[1:]
+    assert angles == pytest.approx([10, 10 + 360 * 0.5 * 0.02])
+    assert "slow sends every 0.04 s" in caplog.text
 
 
 def test_a_channel_that_no_source_has_gets_a_hint(caplog):
@@ -111,7 +175,9 @@ def test_digitals_switch_branches_unless_they_are_invalid():
     assert snapshot(1, 0).switching == Switching(closed=("1-2", "2-3"))
     assert snapshot(0xFFFE, 1).switching == Switching(("1-2",), ("2-3",))
     assert snapshot(1, 2).switching == Switching(("2-3",), ("1-2",))
-    assert snapshot(0, 0, stat=0x8000) is None
+    both = ("1-2", "2-3")
+    assert snapshot(0, 0, stat=0x8000).switching == Switching(uncertain=both)
+    assert snapshot(1, 0, stat=0x2000).switching == Switching(closed=both, uncertain=both)
 
 
 @pytest.mark.parametrize(
@@ -120,21 +186,22 @@ def test_digitals_switch_branches_unless_they_are_invalid():
         ({"near": True, "far": True}, Switching(closed=("1-2",))),
         ({"near": True, "far": False}, Switching(open_ends={"1-2": "2"})),
         ({"near": False, "far": False}, Switching(open=("1-2",))),
-        ({"near": True}, None),
-        ({"near": False}, None),
+        ({"near": True}, Switching(uncertain=("1-2",))),
+        ({"near": False}, Switching(open_ends={"1-2": "1"}, uncertain=("1-2",))),
     ],
 )
 def test_a_breaker_at_each_end(levels, switching):
-    states = Breakers({"1-2": (Breaker("near", "1"), Breaker("far", "2"))}, 0).update(levels, 0)
-    assert (None if states.unknown else states.switching) == switching
+    breakers = Breakers({"1-2": (Breaker("near", "1"), Breaker("far", "2"))}, 0)
+    indications, _ = breakers.update({name: Level(high) for name, high in levels.items()}, 0)
+    assert switching_of(indications) == (switching, ())
 
 
 def test_a_breakers_last_state_stands_in_only_for_as_long_as_allowed():
     breakers = Breakers({"1-2": (Breaker("CB"),)}, hold_seconds=5)
-    breakers.update({"CB": False}, 0)
-    states = breakers.update({}, 4.9)
-    assert (states.switching.open, states.held, states.unknown) == (("1-2",), ("CB",), ())
-    assert breakers.update({}, 5).unknown == ("1-2",)
+    breakers.update({"CB": Level(False)}, 0)
+    for now, sure in ((4.9, True), (5, False)):
+        (indication,), held = breakers.update({}, now)
+        assert (indication.value, indication.sure, held) == (0, sure, ("CB",) * sure)
 
 
 MAP_TEXT = """channel,id,phase,branch,bus,closed_when

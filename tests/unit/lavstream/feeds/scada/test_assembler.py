@@ -28,8 +28,8 @@ POINTS = {
 
 
 class Site:
-    def __init__(self, points=None, keep_last=False):
-        self.assembler = Assembler(points or {}, Rules(2, 10, 3, keep_last))
+    def __init__(self, points=None, keep_last=False, withhold=False):
+        self.assembler = Assembler(points or {}, Rules(2, 10, 3, keep_last, withhold))
         self.reports, self.at = PointUpdates(self.assembler, "north"), self.assembler.snapshot
 
     def tell(self, now, **report):
@@ -74,8 +74,8 @@ def test_readings_from_before_a_move_are_invalid_until_the_grid_has_settled():
 
 
 @pytest.mark.parametrize("keep_last", [False, True])
-def test_a_position_in_doubt_holds_snapshots_back(keep_last):
-    site = Site(POINTS, keep_last)
+def test_on_request_a_position_in_doubt_holds_snapshots_back(keep_last):
+    site = Site(POINTS, keep_last, withhold=True)
     site.tell(0, point="2.30", value=4)
     assert site.at(0) is None
     site.tell(0, point="1.20", value=True)
@@ -85,6 +85,19 @@ def test_a_position_in_doubt_holds_snapshots_back(keep_last):
         site.tell(1, branch="4-2", bus=2, open=False)
     assert site.assembler.uncertainty() == "no sure position of breaker 2-4 at bus 2"
     assert getattr(site.at(1), "switching", None) == (known if keep_last else None)
+
+
+@pytest.mark.parametrize("keep_last", [False, True])
+def test_a_position_in_doubt_is_uncertain_beside_the_last_known(keep_last):
+    site = Site(POINTS, keep_last)
+    assert site.at(0).switching == Switching(uncertain=("2-4",))
+    assert site.at(0).caveats == ("There is no sure position of ratio 4-7.",)
+    site.tell(0, point="2.30", value=4)
+    site.tell(0, point="1.20", value=True)
+    site.assembler.invalidate(POINTS)
+    doubted = () if keep_last else ("2-4",)
+    assert site.at(1).switching == Switching((), (), {"2-4": "2"}, {"4-7": Tap(1.05)}, {}, doubted)
+    assert len(site.at(1).caveats) == len(doubted)
 
 
 def test_an_event_for_a_branch_that_does_not_exist_can_be_taken_back():
