@@ -91,7 +91,7 @@ def rank_outages(
     network, base = estimator.network, Configuration(switching)
 
     def lost_buses(switching: Switching) -> tuple[tuple[str, ...], ...]:
-        system = system_of(estimator, Configuration(switching))
+        system = system_of(estimator, Configuration(switching)).tied
         live = system.model.topology.live
         masks = live & ~system.observable_buses, ~live
         return tuple(tuple(network.buses.ids[bus] for bus in np.flatnonzero(m)) for m in masks)

@@ -1,6 +1,7 @@
-"""The state estimator: observability, leverage plan, LAV or WLS fit, and bad-data detection."""
+"""The state estimator: observability, leverage plan, LAV or WLS fit, verification and doubt."""
 
 import logging
+import math
 import time
 from collections.abc import Iterable
 
@@ -8,10 +9,12 @@ import numpy as np
 
 from lavgrid.bad_data.detection import detect_bad_data
 from lavgrid.bad_data.normalised_residuals import diagnose
-from lavgrid.errors import choose
-from lavgrid.estimation.fitting import FITTERS, SOLVERS, reject_implausible_voltages
+from lavgrid.errors import Fault, InputError, choose
+from lavgrid.estimation.assessment import assess
+from lavgrid.estimation.fitting import FITTERS, SOLVERS, lav_problem, reject_implausible_voltages
 from lavgrid.estimation.plan_cache import PlanCache, Recall, WeightPlan, wls_plan
-from lavgrid.estimation.result_builder import Solution, build_result
+from lavgrid.estimation.refinement import Verification, verify
+from lavgrid.estimation.result_builder import Attempt, Solution, build_result
 from lavgrid.grid.network import Network
 from lavgrid.grid.switching import Switching
 from lavgrid.leverage.margins import Progress
@@ -21,11 +24,20 @@ from lavgrid.measurement.meter_set import Meters
 from lavgrid.measurement.snapshot import Snapshot
 from lavgrid.observability.observed_system import ObservedSystem
 from lavgrid.observability.preparation import Observation, Preparation
-from lavgrid.options import EstimatorName, ModelName, PolicyName, SolverName, ZeroInjectionRule
+from lavgrid.options import (
+    EstimatorName,
+    ModelName,
+    PolicyName,
+    RefineRule,
+    SolverName,
+    ZeroInjectionRule,
+)
 from lavgrid.results import Configuration, Diagnostics, LeverageReport, Result
-from lavgrid.solvers.problem import Fit, Problem
+from lavgrid.solvers.problem import Fit, least_squares_problem
 from lavgrid.solvers.warm_start import WarmStart
 from lavgrid.solvers.wls import fit_wls
+from lavgrid.tracking.innovations import Innovations, innovations_of
+from lavgrid.tracking.streams import Streams, Turn
 
 
 class Estimator:
@@ -42,6 +54,11 @@ class Estimator:
         zero_injection: "auto" adds exact constraints at buses with no load or generator.
         exact_margins: Compute margins in full above 500 rows too, where a bound would decide.
         cache_size: How many configurations keep their leverage plan.
+        refine: "on" publishes least squares on the meters that a joint test finds sound, and "off"
+            the first fit. "auto" is on for LAV under the policies "drop" and "reweight".
+        lookback: How old a stream's previous frame may be, in seconds by the snapshots' own times,
+            to help choose between suspects. With 0 each snapshot stands alone.
+        max_sd: A voltage less certain than this, in pu, makes the estimate "degraded".
 
     Raises:
         InputError: An option is unknown, a meter does not fit the network, or the model can use
@@ -60,6 +77,9 @@ class Estimator:
         zero_injection: ZeroInjectionRule = "off",
         exact_margins: bool = False,
         cache_size: int = 64,
+        refine: RefineRule = "auto",
+        lookback: float = 60.0,
+        max_sd: float = 0.02,
     ) -> None:
         if not isinstance(meters, Meters) or meters.network is not network:
             meters = Meters(network, meters)
@@ -75,28 +95,38 @@ class Estimator:
             exact_margins,
             cache_size,
         )
+        guarded = self._follows_plan and policy in ("drop", "reweight")
+        self._refines = choose({"auto": guarded, "on": True, "off": False}, refine, "refine")
+        if not 0 <= lookback < math.inf:
+            raise InputError(Fault(f"give 0 or more seconds, not {lookback}", "lookback"))
+        if not max_sd > 0:
+            raise InputError(Fault(f"give a positive number of pu, not {max_sd}", "max_sd"))
+        self._streams, self._max_sd = Streams(lookback), max_sd
         self._preparation.model(Switching())  # Refuses a network that the model cannot have.
 
-    def estimate(self, snapshot: Snapshot, *, wait: bool = True) -> Result:
+    def estimate(self, snapshot: Snapshot, *, wait: bool = True, flows: bool = False) -> Result:
         """Estimate the bus voltages from one snapshot, and flag its bad data.
 
         Args:
             snapshot: Readings in the meters' own units, with the switching state.
             wait: If False, a new configuration gets an interim plan, and `flags.analysis` is
                 "pending" until `analyse` or `adopt` has supplied the real one.
+            flows: Whether to add the branch flows and bus injections, with their error bars.
 
         Returns:
-            Magnitudes in pu and angles in degrees, in bus order, NaN where unobservable; and the
-            flags. A failed solve does not raise: its status is "not_converged".
+            Magnitudes in pu and angles in degrees, in bus order, NaN where unobservable; their
+            error bars and quality; and the flags. A failed solve does not raise: its status is
+            "not_converged".
 
         Raises:
             InputError: The switching names an unknown branch or bus, or a reading has the wrong
                 shape.
         """
-        observation = self._preparation.prepare(snapshot)
-        plan = self._plan(observation.system, wait)
-        solution = self._solve(observation, plan)
-        return build_result(self.meters, observation, plan, solution)
+        with self._streams.turn(snapshot) as turn:
+            observation = self._preparation.prepare(snapshot)
+            plan = self._plan(observation.system, wait)
+            attempt = self._solve(observation, plan, turn)
+        return build_result(self.meters, observation, plan, attempt, self._max_sd, flows)
 
     def warm(self) -> None:
         """Build the file's configuration, and compile or load the solver, before they are needed.
@@ -124,7 +154,7 @@ class Estimator:
         system = observation.system
         if not system.observable_buses.any():
             return None
-        problem = Problem(system.model, observation.z, system.weights, system.free)
+        problem = least_squares_problem(observation)
         fit = WarmStart(fit_wls).fit(system, problem)
         return diagnose(problem, fit.state) if fit.converged else None
 
@@ -169,21 +199,42 @@ class Estimator:
         plan = self._plans.plan(system) if wait else self._plans.plan_or_interim(system)
         return plan if self._follows_plan else wls_plan(system, plan)
 
-    def _solve(self, observation: Observation, plan: WeightPlan) -> Solution:
+    def _solve(self, observation: Observation, plan: WeightPlan, turn: Turn) -> Attempt:
         system, started = observation.system, time.perf_counter()
         if not system.observable_buses.any():
-            return Solution(None)
-        weights = np.where(system.weights > 0, plan.row_weights, 0.0)
-        problem = Problem(system.model, observation.z, weights, system.free)
+            return Attempt()
+        problem = least_squares_problem(observation)
         try:
-            fit = reject_implausible_voltages(system, self._fit(system, problem))
+            first = self._fit(system, lav_problem(problem, plan) if self._follows_plan else problem)
+            first = reject_implausible_voltages(system, first)
+            if not first.converged:
+                return Attempt(first, time.perf_counter() - started)
+            innovations = innovations_of(observation, turn.previous())
+            verification = verify(problem, first.state, innovations)
             seconds = time.perf_counter() - started
-            return Solution(fit, seconds, detect_bad_data(observation, problem, fit, self._solver))
+            solution = self._check(observation, first, verification, innovations)
         except Exception:
             # An estimate that could not be checked is no better than one that was not found.
             logging.getLogger(__name__).exception("the solver failed")
             failure = Fit(system.model.flat_start(), observation.z, False, 0, np.nan)
-            return Solution(failure, time.perf_counter() - started)
+            return Attempt(failure, time.perf_counter() - started)
+        turn.remember(solution.assessment.memory)
+        return Attempt(first, seconds, solution)
+
+    def _check(
+        self,
+        observation: Observation,
+        first: Fit,
+        verification: Verification,
+        innovations: Innovations,
+    ) -> Solution:
+        fit, verified = (verification.fit, verification.bad) if self._refines else (first, None)
+        bad_data = detect_bad_data(observation, verification.problem, fit, self._solver, verified)
+        lookback = self._streams.lookback
+        assessment = assess(
+            observation, verification, fit.state, bad_data.branches, innovations, lookback
+        )
+        return Solution(fit.state, verification, bad_data, assessment)
 
 
 def system_of(estimator: Estimator, configuration: Configuration) -> ObservedSystem:

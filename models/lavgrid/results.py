@@ -5,12 +5,14 @@ from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Literal, TypeAlias
 
+from lavgrid.grid.flows import Flows
 from lavgrid.grid.switching import Switching
 from lavgrid.measurement.residuals import Residuals
 from lavgrid.measurement.snapshot import Reading
 from lavgrid.numerics.arrays import Floats
 
 Status: TypeAlias = Literal["ok", "partial", "unobservable", "not_converged"]
+Quality: TypeAlias = Literal["good", "degraded", "doubtful"]
 Action: TypeAlias = Literal["use", "downweight", "drop", "unused"]
 
 
@@ -31,23 +33,58 @@ class Configuration:
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
+    """The bus voltages of one snapshot, and how far to trust them.
+
+    Attributes:
+        topology: The configuration's fingerprint.
+        status: "ok" if every live bus has a voltage, and "partial" if some have. The others say
+            why none has.
+        buses: The buses' ids, in the order of the arrays.
+        vm_pu: Magnitudes, NaN where unknown and in the DC model.
+        va_deg: Angles, NaN where unknown.
+        objective: The first fit's sum of weighted absolute residuals. None without an estimate.
+        iterations: The first fit's linear programs or Newton steps.
+        solve_seconds: The time from the readings to the state.
+        fallbacks: The solves that the interior solver could not prove, and left to `linprog`.
+        vm_sd_pu: The standard deviations of the magnitudes, NaN where those are.
+        va_sd_deg: The standard deviations of the angles.
+        chi_square: The sum of squared residuals in sigmas, over the meters that were believed.
+        degrees_of_freedom: Their rows less the states: the mean of `chi_square` under noise.
+        quality: "good"; "degraded" if the error bars hold but are wide, or buses are lacking; or
+            "doubtful" if some numbers may be wrong beyond their bars. None without an estimate.
+        reasons: Short sentences: why it is not good, or why there is no estimate.
+        angle_references: Empty if all angles of each electrical island can be compared. Else, for
+            each bus, the id of the bus from which its angle counts, or "" for the usual reference.
+    """
+
     topology: str
-    """The configuration's fingerprint."""
     status: Status
     buses: tuple[str, ...]
     vm_pu: Floats
-    """NaN where unknown, as is `va_deg`."""
     va_deg: Floats
     objective: float | None
     iterations: int
     solve_seconds: float
     fallbacks: int = 0
-    """The solves that the interior solver could not prove, and left to `linprog`."""
+    vm_sd_pu: Floats | None = None
+    va_sd_deg: Floats | None = None
+    chi_square: float | None = None
+    degrees_of_freedom: int | None = None
+    quality: Quality | None = None
+    reasons: tuple[str, ...] = ()
+    angle_references: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
 class BadReading:
-    """A reading beside what the estimate says that it should be, both in the meter's unit."""
+    """A reading that disagrees with the others.
+
+    Attributes:
+        id: The meter's id.
+        measured: Its reading, in its own unit. A phasor's is its magnitude and angle.
+        estimated: What it would read at the estimate.
+        sigmas: The distance between the two, over the meter's sigma.
+    """
 
     id: str
     measured: Reading
@@ -57,6 +94,29 @@ class BadReading:
 
 @dataclass(frozen=True)
 class Flags:
+    """What is amiss in one snapshot. Lists hold ids, in the order of the meters or the buses.
+
+    Attributes:
+        topology: The configuration's fingerprint.
+        analysis: "pending" while an interim plan stands in for this configuration's own.
+        leverage: The leverage points.
+        critical: The meters that nothing checks.
+        dropped: The meters that the plan leaves out of LAV.
+        exposed: The meters whose gross error can still bias LAV.
+        downweighted: The factor on the weight of each meter that the plan lowers.
+        missing: The meters without a usable reading.
+        unknown: The ids in the snapshot that no meter has.
+        bad: The readings that disagree with the others.
+        unobservable_buses: The live buses without an estimate.
+        dead_buses: The buses without a voltage.
+        suspect_branches: Those whose opposite status would explain the readings better, the
+            likeliest first.
+        ambiguous: Groups of meters of which one is bad, where the readings cannot say which.
+            `bad` names the likeliest.
+        jumped: Meters that nothing checks well, and whose reading jumped within the lookback.
+        doubtful_buses: Where the estimate may be wrong beyond its error bars.
+    """
+
     topology: str
     analysis: Literal["current", "pending"]
     leverage: tuple[str, ...]
@@ -70,12 +130,25 @@ class Flags:
     unobservable_buses: tuple[str, ...]
     dead_buses: tuple[str, ...]
     suspect_branches: tuple[str, ...] = ()
-    """Those whose opposite status would explain the readings better, the likeliest first."""
+    ambiguous: tuple[tuple[str, ...], ...] = ()
+    jumped: tuple[str, ...] = ()
+    doubtful_buses: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
 class Result:
-    """All that comes of one snapshot, whose grid, time and id it repeats."""
+    """All that comes of one snapshot.
+
+    Attributes:
+        grid: The snapshot's grid.
+        time: The snapshot's time.
+        id: The snapshot's id.
+        configuration: Its switching state and missing meters, as `Estimator.analyse` takes them.
+        estimate: The voltages.
+        flags: What is amiss.
+        residuals: Every meter's reading and estimate. An estimator always gives them.
+        flows: The flows and injections with their error bars, if they were asked for.
+    """
 
     grid: str
     time: datetime
@@ -84,7 +157,7 @@ class Result:
     estimate: Estimate
     flags: Flags
     residuals: Residuals | None = field(default=None, repr=False)
-    """Every meter's reading and estimate. An estimator always gives them."""
+    flows: Flows | None = field(default=None, repr=False)
 
 
 @dataclass(frozen=True)

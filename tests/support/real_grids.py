@@ -99,7 +99,17 @@ def estimator_of(case, truth, model="ac", method="lav", **options):
 
 
 def errors(estimate, voltage, model="ac"):
-    """By bus, in per unit or radians; NaN where the estimate has no number."""
+    """By bus, in per unit or radians; NaN where the estimate has no number.
+
+    An observable island is turned so that its own reference has the true angle.
+    """
+    found = np.exp(1j * np.radians(estimate.va_deg))
+    turn = np.ones(len(found), complex)
+    for bus, reference in enumerate(estimate.angle_references):
+        if reference:
+            at = estimate.buses.index(reference)
+            turn[bus] = found[at] * abs(voltage[at]) / voltage[at]
+    voltage = voltage * turn
     if model == "dc":
         return abs(np.exp(1j * np.radians(estimate.va_deg)) - voltage / abs(voltage))
     return abs(voltages(estimate) - voltage)

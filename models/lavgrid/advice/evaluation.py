@@ -40,7 +40,7 @@ class Evaluation:
     def of(cls, estimator: Estimator, configuration: Configuration) -> "Evaluation":
         rows = report_of(estimator, configuration).rows
         return cls(
-            system_of(estimator, configuration),
+            system_of(estimator, configuration).tied,
             np.array([row.weight for row in rows]),
             np.array([row.critical for row in rows]),
             np.array([row.exposed for row in rows]),
@@ -99,7 +99,7 @@ class CandidateEvaluator:
         return present
 
     def system(self, chosen: Sequence[int]) -> ObservedSystem:
-        return system_of(self._estimator, self._configuration(chosen))
+        return system_of(self._estimator, self._configuration(chosen)).tied
 
     def _configuration(self, chosen: Sequence[int]) -> Configuration:
         return Configuration(missing=self.meters.names(~self.present(chosen)))

@@ -1,5 +1,6 @@
 """The stage that checks a fit: which readings and branch statuses disagree with it."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -7,9 +8,11 @@ import numpy as np
 from lavgrid.bad_data.lav_residuals import find_bad
 from lavgrid.bad_data.topology_errors import suspect_branches
 from lavgrid.measurement.energised import signs_of_life
-from lavgrid.numerics.arrays import Indices
+from lavgrid.numerics.arrays import Floats, Indices, Mask
+from lavgrid.numerics.statistics import threshold
 from lavgrid.observability.preparation import Observation
 from lavgrid.solvers.lav import LavSolver
+from lavgrid.solvers.least_squares import LeastSquares
 from lavgrid.solvers.problem import Fit, Problem
 
 
@@ -20,17 +23,41 @@ class BadData(NamedTuple):
 
 
 def detect_bad_data(
-    observation: Observation, problem: Problem, fit: Fit, solver: LavSolver
+    observation: Observation, problem: Problem, fit: Fit, solver: LavSolver, verified: Mask | None
 ) -> BadData:
-    """Find the bad meters and the suspect branches. A fit that failed has none."""
-    if not fit.converged:
-        return BadData()
+    """Find the bad meters and the suspect branches.
+
+    Args:
+        observation: The snapshot.
+        problem: With every meter that takes part at full weight.
+        fit: The one that is published. It has converged.
+        solver: For the fits with a suspect branch switched.
+        verified: By meter, those that the joint test left out, if `fit` is the refined one.
+    """
     model = observation.system.model
-    if fit.removed is None or fit.doubted is None:
-        bad = find_bad(observation.system, problem, fit)
-    else:
+    bad: Indices
+    if verified is not None:
+        bad = np.flatnonzero(verified)
+    elif fit.removed is not None and fit.doubted is not None:
         bad = np.flatnonzero(fit.removed | fit.doubted)
+    else:
+        bad = find_bad(problem, fit.state)
+    if observation.idle_ammeters.any():
+        bad = np.union1d(bad, _stuck_ammeters(observation, problem, fit.state, bad))
     if (dead := ~model.topology.live[model.meters.bus]).any():
         dead &= model.understood
         bad = np.union1d(bad, np.flatnonzero(dead & signs_of_life(model, observation.z)))
     return BadData(bad, tuple(suspect_branches(observation, problem, fit, bad, solver)))
+
+
+def _stuck_ammeters(
+    observation: Observation, problem: Problem, state: Floats, bad: Indices
+) -> Indices:
+    """The ammeters that read about zero where the sound meters show a current."""
+    meters, rows = problem.model.meters, np.flatnonzero(observation.idle_ammeters)
+    weights = np.where(np.isin(meters.row_meter, bad), 0.0, problem.weights)
+    variances = LeastSquares(replace(problem, weights=weights), state).row_variances[rows]
+    # An estimated current errs across itself as well as along, and both add to its size.
+    variances = 2 * variances + meters.sigma[meters.row_meter[rows]] ** 2
+    far = problem.residual(state)[rows] ** 2 > threshold(len(weights)) ** 2 * variances
+    return meters.row_meter[rows[far]]

@@ -21,6 +21,9 @@ SHARE_OF_LARGEST = 0.5
 """A gross error spoils the linearisation too. So suspects smaller than this share of the first
 in a pass wait for the next fit."""
 
+BARELY_DETERMINED_PU = 0.05
+"""No removal may take the standard error of a voltage beyond this, from under half of it."""
+
 BLIND_PASSES = 5
 """An error may be so large that no fit converges. It is then sought at flat start, this often."""
 
@@ -96,10 +99,10 @@ def _identify(
 
 def _can_spare(system: ObservedSystem, meters: Mask) -> bool:
     rest = ObservedSystem.of(system.model, system.present & ~meters)
-    return bool(
-        (rest.free == system.free).all()
-        and (rest.observable_buses == system.observable_buses).all()
-    )
+    if (rest.free != system.free).any() or (rest.observable_buses != system.observable_buses).any():
+        return False
+    vague = rest.vaguer_than(BARELY_DETERMINED_PU)
+    return not (vague.any() and (vague & ~system.vaguer_than(BARELY_DETERMINED_PU / 2)).any())
 
 
 def _agree(problem: Problem, state: Floats) -> Mask:

@@ -136,8 +136,10 @@ class _Evidence:
         if not len(chosen := np.flatnonzero(branches)):
             return []
         weights = cap_exact_weights(self._observed.weights)
-        least_squares = LeastSquares(replace(self._problem, weights=weights), self._fit.state)
-        e = least_squares.residuals(weights * self._fit.residual)
+        least_squares = LeastSquares(
+            replace(self._problem, weights=weights, axes=None), self._fit.state
+        )
+        e = least_squares.residuals(least_squares.misfit(self._fit.state))
         groups = np.array_split(chosen, len(chosen) // BRANCHES_AT_ONCE + 1)
         fall = np.concatenate([self._fall(group, least_squares, e) for group in groups])
         excess = self._at_node(self._meters.row_meter, np.maximum(e**2 - NOISE_SQUARE, 0))

@@ -41,7 +41,7 @@ class Model:
     @cached_property
     def unobservable(self) -> list[str]:
         """With the network file's switching, and every meter reporting."""
-        system = self.preparation(self.meters).system_of(Configuration())
+        system = self.preparation(self.meters).system_of(Configuration()).tied
         unseen = system.model.topology.live & ~system.observable_buses
         return [self.meters.network.buses.ids[bus] for bus in np.flatnonzero(unseen)]
 

@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 
 from lavgrid.bad_data.largest_residual import fit_removing
+from lavgrid.estimation.plan_cache import WeightPlan
 from lavgrid.measurement.linear import DcModel
 from lavgrid.observability.observed_system import ObservedSystem
 from lavgrid.solvers.interior.solver import InteriorPointSolver
@@ -30,6 +31,11 @@ FITTERS: dict[str, Callable[[LavSolver], Fitter]] = {
 
 PLAUSIBLE_VM_PU = (0.65, 1.4)
 """No grid runs with half its buses beyond this. A unit that is off by root 3 puts them there."""
+
+
+def lav_problem(problem: Problem, plan: WeightPlan) -> Problem:
+    """The problem at the plan's weights, on the rows that the plan was made for."""
+    return replace(problem, weights=np.where(problem.weights > 0, plan.row_weights, 0.0), axes=None)
 
 
 def reject_implausible_voltages(system: ObservedSystem, fit: Fit) -> Fit:

@@ -1,81 +1,137 @@
 """The last stage: from a fit to the estimate, flags and residuals that users get."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from lavgrid.bad_data.detection import BadData
+from lavgrid.estimation.assessment import Assessment
 from lavgrid.estimation.plan_cache import WeightPlan
+from lavgrid.estimation.quality import NOT_CONVERGED, NOTHING_OBSERVABLE, quality_of
+from lavgrid.estimation.refinement import Verification
+from lavgrid.estimation.uncertainty import with_error_bars
+from lavgrid.grid.flows import Flows, flows_in
 from lavgrid.measurement.linear import DcModel
 from lavgrid.measurement.meter_set import Meters
 from lavgrid.measurement.residuals import Residuals
 from lavgrid.numerics.arrays import Floats, Indices, Mask, wrap
+from lavgrid.observability.islands import NO_ISLAND
 from lavgrid.observability.preparation import Observation
-from lavgrid.results import BadReading, Configuration, Estimate, Flags, Result, Status
+from lavgrid.results import BadReading, Configuration, Estimate, Flags, Result
 from lavgrid.solvers.problem import Fit
 
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """What the solving and checking stages made of one snapshot."""
+    """A state that is to be published, and what the checking stages made of it."""
 
-    fit: Fit | None
+    state: Floats
+    verification: Verification
+    bad_data: BadData
+    assessment: Assessment
+
+
+@dataclass(frozen=True, eq=False)
+class Attempt:
+    """What came of solving one snapshot."""
+
+    first_fit: Fit | None = None
     """None if no bus is observable."""
     seconds: float = 0.0
-    bad_data: BadData = field(default_factory=BadData)
+    solution: Solution | None = None
+    """None if there is no estimate."""
 
 
 def build_result(
-    meters: Meters, observation: Observation, plan: WeightPlan, solution: Solution
+    meters: Meters,
+    observation: Observation,
+    plan: WeightPlan,
+    attempt: Attempt,
+    max_sd: float,
+    flows: bool,
 ) -> Result:
-    """Put a solution in the user's names and units. `meters` are the user's own."""
-    snapshot, fit = observation.snapshot, solution.fit
+    """Put what came of a snapshot in the user's names and units.
+
+    Args:
+        meters: The user's own.
+        observation: The snapshot.
+        plan: The one that LAV followed.
+        attempt: The fit, and the solution if there is one.
+        max_sd: A voltage less certain than this, in pu, makes the estimate degraded.
+        flows: Whether to add the flows.
+    """
+    snapshot, solution = observation.snapshot, attempt.solution
+    estimate = _without_numbers(observation, attempt)
+    flags = _flags(observation, plan, meters.unknown(snapshot))
+    if solution:
+        estimate = _with_numbers(estimate, observation, solution, max_sd)
+        flags = _with_findings(flags, observation, solution)
     missing = observation.system.model.meters.names(~observation.reporting)
-    state = fit.state if fit and fit.converged else None
     return Result(
         snapshot.grid,
         snapshot.time,
         snapshot.id,
         Configuration(snapshot.switching, missing),
-        _estimate(observation, solution),
-        _flags(observation, plan, solution, meters.unknown(snapshot)),
-        _residuals(meters, observation, state),
+        estimate,
+        flags,
+        _residuals(meters, observation, solution.state if solution else None),
+        _flows(observation, estimate, solution) if flows else None,
     )
 
 
-def _estimate(observation: Observation, solution: Solution) -> Estimate:
-    system, fit = observation.system, solution.fit
-    model, observable = system.model, system.observable_buses
-    status: Status = "not_converged" if fit else "unobservable"
-    vm, va = np.full((2, len(observable)), np.nan)
-    if fit and fit.converged:
-        whole = (observable == model.topology.live & ~observation.de_energised).all()
-        status = "ok" if whole else "partial"
-        vm, va = np.where(observable, model.voltages(fit.state), np.nan)
+def _without_numbers(observation: Observation, attempt: Attempt) -> Estimate:
+    system, fit = observation.system, attempt.first_fit
+    buses = system.model.topology.network.buses.ids
+    vm, va, vm_sd, va_sd = np.full((4, len(buses)), np.nan)
     return Estimate(
         topology=system.fingerprint,
-        status=status,
-        buses=model.topology.network.buses.ids,
+        status="not_converged" if fit else "unobservable",
+        buses=buses,
         vm_pu=vm,
-        va_deg=np.degrees(va if isinstance(model, DcModel) else wrap(va)),
-        objective=fit.objective if fit and fit.converged else None,
+        va_deg=va,
+        objective=fit.objective if fit and attempt.solution else None,
         iterations=fit.iterations if fit else 0,
-        solve_seconds=solution.seconds,
+        solve_seconds=attempt.seconds,
         fallbacks=fit.fallbacks if fit else 0,
+        vm_sd_pu=vm_sd,
+        va_sd_deg=va_sd,
+        reasons=(NOT_CONVERGED if fit else NOTHING_OBSERVABLE,),
     )
 
 
-def _flags(
-    observation: Observation, plan: WeightPlan, solution: Solution, unknown: tuple[str, ...]
-) -> Flags:
-    system, fit, bad_data = observation.system, solution.fit, solution.bad_data
-    meters, topology = system.model.meters, system.model.topology
-    live = topology.live & ~observation.de_energised
+def _with_numbers(
+    estimate: Estimate, observation: Observation, solution: Solution, max_sd: float
+) -> Estimate:
+    model, observable = observation.system.model, observation.system.observable_buses
+    columns = *model.voltages(solution.state), *solution.assessment.bars
+    vm, va, vm_sd, va_sd = np.where(observable, columns, np.nan)
+    whole = (observable == model.topology.live & ~observation.de_energised).all()
+    references, buses = observation.system.angle_references, model.topology.network.buses
+    if (apart := references != NO_ISLAND).any():
+        # Like any reference, an island's keeps the angle that the network file gives it.
+        turn = np.angle(buses.voltage) - model.voltages(solution.state)[1]
+        va, whole = va + apart * turn[references], False
+        names = tuple("" if bus == NO_ISLAND else buses.ids[bus] for bus in references.tolist())
+        estimate = replace(estimate, angle_references=names)
+    quality, reasons = quality_of(observation, solution.assessment, max_sd)
+    return replace(
+        estimate,
+        status="ok" if whole else "partial",
+        vm_pu=vm,
+        va_deg=np.degrees(va if isinstance(model, DcModel) else wrap(va)),
+        vm_sd_pu=vm_sd,
+        va_sd_deg=np.degrees(va_sd),
+        chi_square=solution.verification.chi_square,
+        degrees_of_freedom=solution.verification.degrees_of_freedom,
+        quality=quality,
+        reasons=reasons,
+    )
+
+
+def _flags(observation: Observation, plan: WeightPlan, unknown: tuple[str, ...]) -> Flags:
+    system = observation.system
+    meters, live = system.model.meters, system.model.topology.live & ~observation.de_energised
     leverage, critical, dropped, exposed = plan.names
-
-    def buses(chosen: Mask) -> tuple[str, ...]:
-        return tuple(topology.network.buses.ids[bus] for bus in np.flatnonzero(chosen))
-
     return Flags(
         topology=system.fingerprint,
         analysis="pending" if plan.report is None else "current",
@@ -86,20 +142,45 @@ def _flags(
         downweighted=dict(plan.downweighted),
         missing=meters.names(np.isnan(observation.z[meters.first_row])),
         unknown=unknown,
-        bad=_bad_readings(observation, fit, bad_data.meters) if fit else (),
-        unobservable_buses=buses(live & ~system.observable_buses),
-        dead_buses=buses(~live),
-        suspect_branches=tuple(topology.network.branch_names[b] for b in bad_data.branches),
+        bad=(),
+        unobservable_buses=_buses(observation, live & ~system.observable_buses),
+        dead_buses=_buses(observation, ~live),
     )
 
 
-def _bad_readings(observation: Observation, fit: Fit, bad: Indices) -> tuple[BadReading, ...]:
+def _with_findings(flags: Flags, observation: Observation, solution: Solution) -> Flags:
+    system, assessment, bad_data = observation.system, solution.assessment, solution.bad_data
+    meters, branches = system.model.meters, system.model.topology.network.branch_names
+    doubtful = np.any([doubt.buses for doubt in assessment.doubts], axis=0)
+    return replace(
+        flags,
+        bad=_bad_readings(observation, solution.state, bad_data.meters),
+        suspect_branches=tuple(branches[branch] for branch in bad_data.branches),
+        ambiguous=tuple(tuple(meters.ids[m] for m in group) for group in assessment.ambiguous),
+        jumped=meters.names(assessment.jumped),
+        doubtful_buses=_buses(observation, doubtful & system.observable_buses),
+    )
+
+
+def _buses(observation: Observation, chosen: Mask) -> tuple[str, ...]:
+    ids = observation.system.model.topology.network.buses.ids
+    return tuple(ids[bus] for bus in np.flatnonzero(chosen).tolist())
+
+
+def _flows(observation: Observation, estimate: Estimate, solution: Solution | None) -> Flows:
+    topology = observation.system.model.topology
+    ratings = topology.network.limits.rating_mva
+    flows = flows_in(topology, estimate.vm_pu, estimate.va_deg, ratings, estimate.angle_references)
+    return with_error_bars(flows, solution.verification, solution.state) if solution else flows
+
+
+def _bad_readings(observation: Observation, state: Floats, bad: Indices) -> tuple[BadReading, ...]:
     if not len(bad):
         return ()
     model, meters = observation.system.model, observation.system.model.meters
-    sigmas = meters.sizes(fit.residual)[bad] / meters.sigma[bad]
+    sigmas = meters.sizes(model.residual(observation.z, state))[bad] / meters.sigma[bad]
     measured = meters.readings(observation.z, bad)
-    estimated = meters.readings(model.predict(fit.state), bad)
+    estimated = meters.readings(model.predict(state), bad)
     return tuple(
         BadReading(name, measured[name], estimated[name], size)
         for name, size in zip(measured, sigmas.tolist(), strict=True)

@@ -17,9 +17,18 @@ from lavgrid.measurement.meter import PHASOR_KINDS, Meter
 from lavgrid.measurement.meter_set import Meters
 
 _USUAL = ("id", "kind", "bus", "to_bus", "circuit", "sigma")
-_ALL = (*_USUAL[:5], "branch", "sigma", "unit", "scale", "angle_unit", "angle_offset")
+_ALL = (
+    *_USUAL[:5],
+    "branch",
+    "sigma",
+    "unit",
+    "scale",
+    "angle_unit",
+    "angle_offset",
+    "sigma_angle",
+)
 _REQUIRED = ("id", "kind", "bus", "sigma")
-_NUMERIC = ("sigma", "scale", "angle_offset")
+_NUMERIC = ("sigma", "scale", "angle_offset", "sigma_angle")
 _MISTAKEN = {
     "to_bus": "to tbus busto bus2 tonode farbus farend remotebus otherbus",
     "circuit": "ckt circuitid",
@@ -27,6 +36,7 @@ _MISTAKEN = {
     "unit": "uom engunit",
     "scale": "scaling scalefactor factor multiplier gain sign polarity",
     "angle_offset": "offset phaseoffset",
+    "sigma_angle": "anglesigma sigmaang sigmaphase phasesigma",
 }
 _COLUMNS = Columns(
     required=_REQUIRED,
@@ -195,4 +205,5 @@ def _meter(
         angle_unit=record.get("angle_unit"),
         angle_offset=number.get("angle_offset", 0.0),
         line=line,
+        sigma_angle=number.get("sigma_angle", 0.0),
     )

@@ -1,5 +1,6 @@
 """Branch flows and bus injections, computed from bus voltages."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from lavgrid.grid.network import Network
 from lavgrid.grid.switching import Switching, resolve
 from lavgrid.grid.topology import Topology
-from lavgrid.numerics.arrays import Complexes, Floats
+from lavgrid.numerics.arrays import Complexes, Floats, Mask
 from lavgrid.numerics.cache import Cache
 
 _topologies: Cache[Topology] = Cache(16)
@@ -32,6 +33,8 @@ class Flows:
         p_injected_mw: Generation less load, of shape (buses,). A bus's shunt is part of the
             network, and not of the injection.
         q_injected_mvar: The same for reactive power.
+        p_from_sd_mw: The standard deviations of `p_from_mw`, and likewise the five fields after it.
+            Only an estimator gives them, since the voltages alone do not.
     """
 
     branches: tuple[str, ...]
@@ -42,6 +45,12 @@ class Flows:
     loading_percent: Floats
     p_injected_mw: Floats
     q_injected_mvar: Floats
+    p_from_sd_mw: Floats | None = None
+    q_from_sd_mvar: Floats | None = None
+    p_to_sd_mw: Floats | None = None
+    q_to_sd_mvar: Floats | None = None
+    p_injected_sd_mw: Floats | None = None
+    q_injected_sd_mvar: Floats | None = None
 
 
 def compute_flows(
@@ -51,6 +60,7 @@ def compute_flows(
     switching: Switching | None = None,
     *,
     rating_mva: Floats | None = None,
+    angle_references: Sequence[str] = (),
 ) -> Flows:
     """Compute the branch flows and bus injections at an estimate's voltages.
 
@@ -62,6 +72,8 @@ def compute_flows(
         switching: The snapshot's switching state. By default, the network file's.
         rating_mva: Branch ratings, of shape (branches,), such as `network.limits.rating_mva`. 0 or
             NaN means no rating. By default no branch has one.
+        angle_references: The estimate's. A branch between buses whose angles count from different
+            references gets NaN.
     Returns:
         The flows and injections, in MW and MVAr.
     Raises:
@@ -70,10 +82,16 @@ def compute_flows(
     positions = resolve(network, switching or Switching())
     key = network.fingerprint + positions.fingerprint
     topology = _topologies.fetch(key, lambda: Topology(network, positions))
-    return flows_in(topology, vm_pu, va_deg, rating_mva)
+    return flows_in(topology, vm_pu, va_deg, rating_mva, angle_references)
 
 
-def flows_in(topology: Topology, vm_pu: Floats, va_deg: Floats, rating_mva: Floats | None) -> Flows:
+def flows_in(
+    topology: Topology,
+    vm_pu: Floats,
+    va_deg: Floats,
+    rating_mva: Floats | None,
+    angle_references: Sequence[str] = (),
+) -> Flows:
     """Compute the flows as `compute_flows` does, in a topology that is already built.
 
     Args:
@@ -81,6 +99,7 @@ def flows_in(topology: Topology, vm_pu: Floats, va_deg: Floats, rating_mva: Floa
         vm_pu: Voltage magnitudes, of shape (buses,), NaN where unknown.
         va_deg: Voltage angles, of shape (buses,), NaN where unknown.
         rating_mva: Branch ratings, of shape (branches,), or None.
+        angle_references: As for `compute_flows`.
     Returns:
         The flows and injections, in MW and MVAr.
     """
@@ -93,6 +112,10 @@ def flows_in(topology: Topology, vm_pu: Floats, va_deg: Floats, rating_mva: Floa
         at_end, at_bus = _ac_powers(topology, variables)
         p_end, q_end, apparent = at_end.real, at_end.imag, np.abs(at_end)
         p_bus, q_bus = at_bus.real, at_bus.imag
+    if len(angle_references):
+        apart = np.where(ends_apart(topology, angle_references), np.nan, 0.0)
+        p_end, q_end, apparent = p_end + apart, q_end + apart, apparent + apart
+        p_bus, q_bus = np.array([p_bus, q_bus]) + topology.bus_ends @ apart
     # Adding 0.0 turns -0.0 into 0.0.
     base, count = network.base_mva, len(network.branches)
     p_from, p_to = p_end.reshape(2, count) * base + 0.0
@@ -101,6 +124,13 @@ def flows_in(topology: Topology, vm_pu: Floats, va_deg: Floats, rating_mva: Floa
     loading = 100 * base * apparent.reshape(2, count).max(axis=0) / rating
     injected = p_bus * base + 0.0, q_bus * base + 0.0
     return Flows(network.branch_names, p_from, q_from, p_to, q_to, loading, *injected)
+
+
+def ends_apart(topology: Topology, angle_references: Sequence[str]) -> Mask:
+    """For all from ends and then all to ends, whether the angle across the branch is unknown."""
+    references, branches = np.array(angle_references), topology.network.branches
+    apart = references[branches.from_bus] != references[branches.to_bus]
+    return np.tile(apart & topology.closed, 2)
 
 
 def is_dc(vm_pu: Floats, va_deg: Floats) -> bool:

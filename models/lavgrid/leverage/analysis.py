@@ -38,8 +38,9 @@ class Analysis:
         margin: The margin, or a bound on it that decides the verdict.
         margin_exact: Whether `margin` is the margin itself.
         plan: The weights that the policy chose.
-        exposed: Whether the meter is still a leverage point under the plan.
+        exposed: Whether the meter is still a leverage point under the plan, or barely checked.
         exact: Whether the meter is an exact constraint.
+        barely_checked: Whether the others predict it only to within several of its sigmas.
     """
 
     verdict: Indices
@@ -48,6 +49,7 @@ class Analysis:
     plan: Plan
     exposed: Mask
     exact: Mask
+    barely_checked: Mask
 
     def verdicts(self, ids: tuple[str, ...], unused: dict[int, str]) -> tuple[Verdict, ...]:
         """Turn the arrays into the rows of a leverage report.
@@ -81,6 +83,8 @@ class Analysis:
             return "an exact constraint: it is trusted, not judged"
         if self.verdict[meter] == CRITICAL:
             return "critical: nothing checks it, so only another meter can help"
+        if self.barely_checked[meter] and exposed:
+            return "nearly critical: the other meters predict it only to within several sigmas"
         if self.verdict[meter] == SAFE:
             if exposed:
                 return "safe at flat start among all meters, but exposed under load or this plan"
@@ -125,8 +129,10 @@ def analyse(
     verdict, margin, margin_exact = _classify(margins, active, active, exact_margins)
     given = PolicyInput(margins, weights, verdict, gain, in_gain)
     plan = POLICIES[policy](given)
-    exposed = margins.grade(plan.weights).grade < SAFE
-    return Analysis(verdict, margin, margin_exact, plan, exposed, jacobian.exact)
+    # Under noise, many faint checks do not outvote a meter, whatever their sum.
+    barely_checked = given.prediction.poor_alone & ~jacobian.exact
+    exposed = (margins.grade(plan.weights).grade < SAFE) | (barely_checked & (plan.weights > 0))
+    return Analysis(verdict, margin, margin_exact, plan, exposed, jacobian.exact, barely_checked)
 
 
 def add_ammeters(
@@ -160,11 +166,14 @@ def add_ammeters(
     )
     weights = analysis.plan.weights + new
     if policy != "keep":
-        weights = downweight_only(margins, weights, new)
+        weights = downweight_only(margins, weights, new & ~analysis.barely_checked)
     exposed = analysis.exposed | (margins.grade(weights, asked=new).grade < SAFE)
+    exposed |= new & analysis.barely_checked
     kept = np.where(new, Kept.BY_POLICY, analysis.plan.kept)
     plan = replace(analysis.plan, weights=weights, kept=kept)
-    return Analysis(verdict, margin, margin_exact, plan, exposed, analysis.exact)
+    return Analysis(
+        verdict, margin, margin_exact, plan, exposed, analysis.exact, analysis.barely_checked
+    )
 
 
 def _classify(

@@ -47,6 +47,8 @@ class Downweighting:
 
     weights: Floats
     abandoned: Mask
+    spared: Mask
+    """Those of them whose lower weight would add too much noise to the estimate."""
 
 
 def downweight(
@@ -80,7 +82,16 @@ def downweight(
         reduced, unsettled = _lower(margins, np.where(again, weights, reduced), again, ~abandoned)
     reduced = _keep_safe_meters_safe(margins, weights, reduced, verdict)
     retried = _retry_singly(margins, reduced, flagged & ~unfixable, fine_grade)
-    return Downweighting(retried, abandoned & (retried == reduced))
+    return Downweighting(retried, abandoned & (retried == reduced), exempt)
+
+
+def restore(margins: Margins, weights: Floats, found: Downweighting, needed: Mask) -> Downweighting:
+    """Give the `needed` meters their full `weights` back, and any others' that they then need."""
+    if not needed.any():
+        return found
+    verdict, restored = margins.grade(weights).grade, np.where(needed, weights, found.weights)
+    restored = _keep_safe_meters_safe(margins, weights, restored, verdict)
+    return Downweighting(restored, found.abandoned | needed, found.spared | needed)
 
 
 def downweight_without(margins: Margins, downweighting: Downweighting, dropped: Mask) -> Floats:

@@ -7,8 +7,15 @@ from functools import cached_property
 
 import numpy as np
 
-from lavgrid.leverage.downweighting import EDGES, Downweighting, downweight, downweight_without
+from lavgrid.leverage.downweighting import (
+    EDGES,
+    Downweighting,
+    downweight,
+    downweight_without,
+    restore,
+)
 from lavgrid.leverage.margins import CRITICAL, FLAGGED, SAFE, Margins
+from lavgrid.leverage.prediction import Prediction
 from lavgrid.leverage.variance_growth import VarianceGrowth
 from lavgrid.numerics.arrays import Floats, Indices, Mask
 from lavgrid.numerics.gain import Gain
@@ -91,11 +98,18 @@ class PolicyInput:
             large = np.quantile(variances, LARGE_QUANTILE, method="higher")
             growth = self.variance_growth(DEEP_ERROR_GROWTH**2 * np.maximum(variances, large))
             spared[deep] = [not growth.allows(meter) for meter in deep]
+        spared |= (self.verdict == FLAGGED) & self.prediction.poor_alone
         return spared
 
     @cached_property
+    def prediction(self) -> Prediction:
+        return Prediction(self.margins.jacobian, self.gain, self.in_gain)
+
+    @cached_property
     def downweighting(self) -> Downweighting:
-        return downweight(self.margins, self.weights, self.fine_grade, self.spared)
+        found = downweight(self.margins, self.weights, self.fine_grade, self.spared)
+        needed = self.prediction.needed(found.weights < self.weights)
+        return restore(self.margins, self.weights, found, needed)
 
     def lowest_margin_first(self, meters: Mask) -> list[int]:
         chosen = np.flatnonzero(meters)
@@ -110,7 +124,7 @@ def keep(given: PolicyInput) -> Plan:
 
 def reweight(given: PolicyInput) -> Plan:
     """Down-weight the leverage points, and drop none."""
-    return Plan(given.downweighting.weights, keep(given).kept, given.spared)
+    return Plan(given.downweighting.weights, keep(given).kept, given.downweighting.spared)
 
 
 def drop_all(given: PolicyInput) -> Plan:
@@ -133,10 +147,11 @@ def drop(given: PolicyInput) -> Plan:
     dropped, kept = _droppable_meters(given, (given.verdict == FLAGGED) & ~unfixable)
     while dropped.any():
         weights = downweight_without(margins, downweighting, dropped)
-        if not (harmed := (margins.grade(weights).grade < SAFE) & ~unfixable).any():
-            return Plan(weights, kept, given.spared)
+        harmed = (margins.grade(weights).grade < SAFE) & ~unfixable
+        if not (harmed := harmed | given.prediction.needed(weights < given.weights)).any():
+            return Plan(weights, kept, downweighting.spared)
         dropped &= ~margins.jacobian.nearest(harmed, dropped)
-    return Plan(downweighting.weights, kept, given.spared)
+    return Plan(downweighting.weights, kept, downweighting.spared)
 
 
 POLICIES: dict[str, Callable[[PolicyInput], Plan]] = {

@@ -199,12 +199,22 @@ class AcModel(MeasurementModel):
         return angles & ~np.isin(island, island[angles & (meters.kind != "i_phasor")])
 
     def decoupled(self, jacobian: Matrix) -> Matrix:
-        """Copy a Jacobian without the derivatives of P by magnitude and of Q by angle."""
+        """Copy a flat-start Jacobian without the faint derivatives of P by magnitude, Q by angle.
+
+        They are not faint across a branch that has more resistance than reactance, and stay.
+        """
+        row, variable, part = entry_rows(jacobian), *np.divmod(jacobian.indices, 2)
         across = np.array([self.row_kind == "q", self.row_kind == "p"])
-        cut = across[jacobian.indices % 2, entry_rows(jacobian)] & (
-            jacobian.indices < 2 * self._buses
-        )
-        decoupled = with_entries(jacobian, jacobian.data * ~cut).copy()
+        cut = across[part, row] & (variable < self._buses)
+        branches, node = self.topology.network.branches, self.topology.node
+        resistive = self.topology.closed & (branches.impedance.real > abs(branches.impedance.imag))
+        start, end = node[branches.from_bus[resistive]], node[branches.to_bus[resistive]]
+        pairs = np.concatenate([start * self._buses + end, end * self._buses + start])
+        kept = cut & np.isin(self._own[row] * self._buses + variable, pairs)
+        # The meter's own bus keeps the opposite slope, so that only differences count.
+        opposite = -np.bincount(row, jacobian.data * kept, jacobian.shape[0])
+        own = np.where(variable == self._own[row], opposite[row], 0.0)
+        decoupled = with_entries(jacobian, np.where(cut & ~kept, own, jacobian.data)).copy()
         decoupled.eliminate_zeros()
         return decoupled
 

@@ -162,7 +162,7 @@ class MeasurementModel(ABC):
     @cached_property
     def gain_pattern(self) -> GainPattern:
         """The pattern of H'H, which every least-squares step on this model shares."""
-        return GainPattern(self.pattern)
+        return GainPattern(self.pattern, paired=self.parts == 2)
 
     @cached_property
     def has_ammeters(self) -> bool:

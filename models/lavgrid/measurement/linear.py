@@ -8,7 +8,7 @@ from lavgrid.grid.topology import Topology
 from lavgrid.measurement.base import REAL_PART, Forms, MeasurementModel
 from lavgrid.measurement.meter import PHASOR_KINDS
 from lavgrid.measurement.meter_set import Meters
-from lavgrid.numerics.arrays import Floats, Indices, Mask, Matrix, pattern, scale_rows
+from lavgrid.numerics.arrays import Floats, Indices, Mask, Matrix, entry_rows, pattern, scale_rows
 
 
 class LinearModel(MeasurementModel):
@@ -56,7 +56,11 @@ class PmuModel(LinearModel):
         columns = (2 * forms.indices[:, None] + [0, 1]).ravel().astype(np.int32)
         shape = (forms.shape[0], 2 * topology.size)
         matrix = sparse.csr_array((entries, columns, 2 * forms.indptr.astype(np.int32)), shape)
-        matrix.eliminate_zeros()
+        # A phasor with a sigma_angle keeps its zeros, since its two rows are turned together.
+        turned = meters.sigma_angle[meters.row_meter[entry_rows(matrix)]] > 0
+        kept = (matrix.data != 0) | turned
+        starts = np.append(0, kept.cumsum())[matrix.indptr].astype(np.int32)
+        matrix = sparse.csr_array((matrix.data[kept], matrix.indices[kept], starts), shape)
         self._define(matrix, np.zeros(shape[0]))
 
     def flat_start(self) -> Floats:

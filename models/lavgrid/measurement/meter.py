@@ -45,6 +45,8 @@ class Meter:
         angle_unit: For a phasor, "deg" (the default) or "rad".
         angle_offset: Degrees added to the angle of a phasor or a "va" meter.
         line: Its line in the meters file, for error messages.
+        sigma_angle: For a phasor whose angle is less certain than its magnitude, the angle's
+            standard deviation in `angle_unit`. `sigma` is then that of the magnitude.
     """
 
     id: str
@@ -59,6 +61,7 @@ class Meter:
     angle_unit: str | None = None
     angle_offset: float = 0.0
     line: int | None = field(default=None, compare=False, repr=False)
+    sigma_angle: float = 0.0
 
 
 def per_unit(kind: str, unit: str | None, base_mva: float, base_kv: float) -> float:

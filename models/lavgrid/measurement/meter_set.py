@@ -50,6 +50,7 @@ class Meters:
         bus: The index of each meter's bus.
         branch: The index of each meter's branch, or NO_BRANCH.
         sigma: Each meter's standard deviation, in pu or radians.
+        sigma_angle: That of each phasor's angle in radians, or 0 where none is given.
         row_meter: The meter of each row, of shape (rows,).
         first_row: The first row of each meter, of shape (meters,).
     Raises:
@@ -72,6 +73,7 @@ class Meters:
         self._gain, self._angle_gain = np.array(gain), np.array(angle_gain)
         self._angle_offset = np.radians([meter.angle_offset for meter in self])
         self.sigma: Floats = np.array([meter.sigma for meter in self]) * abs(self._gain)
+        self.sigma_angle: Floats = np.array([m.sigma_angle for m in self]) * self._angle_gain
         self.row_meter: Indices = np.repeat(np.arange(len(self)), 1 + self.is_phasor)
         self.first_row: Indices = np.searchsorted(self.row_meter, np.arange(len(self)))
 
@@ -87,7 +89,8 @@ class Meters:
     @cached_property
     def fingerprint(self) -> str:
         """A hash of the network and of the meters' ids, kinds, places and sigmas."""
-        arrays = (self.kind, self.bus, self.branch, self.sigma)
+        arrays = [self.kind, self.bus, self.branch, self.sigma]
+        arrays += [self.sigma_angle] * bool(self.sigma_angle.any())
         return digest(self.network.fingerprint, repr(self.ids), *arrays)
 
     @cached_property
@@ -117,6 +120,18 @@ class Meters:
         currents: Mask = (self.kind == "i_phasor") & (self.sigma > 0)
         return np.isin(self.kind, ("va", "v_phasor")) | currents
 
+    @cached_property
+    def partner(self) -> Indices:
+        """For a P meter the Q meter at the same place, and the reverse; else -1."""
+        partner, first = np.full(len(self), -1), dict[tuple[str, int, int], int]()
+        places = zip(self.kind.tolist(), self.bus.tolist(), self.branch.tolist(), strict=True)
+        for meter, (kind, bus, branch) in enumerate(places):
+            if (other := first.pop(({"p": "q", "q": "p"}.get(kind, ""), bus, branch), -1)) >= 0:
+                partner[[meter, other]] = other, meter
+            else:
+                first.setdefault((kind, bus, branch), meter)
+        return partner
+
     def names(self, chosen: Mask) -> tuple[str, ...]:
         """Return the ids of the meters in a mask of shape (meters,)."""
         return tuple(map(self.ids.__getitem__, np.flatnonzero(chosen).tolist()))
@@ -128,11 +143,13 @@ class Meters:
             snapshot: Readings in the meters' own units.
         Returns:
             Shape (rows,), in pu and radians. NaN where a reading is missing, marked invalid or
-            physically impossible; an exact constraint is 0 in those cases.
+            physically impossible. An exact constraint that is given no value at all is 0.
         Raises:
             InputError: A reading has the wrong shape, or a compact snapshot is for other meters.
         """
         value, angle = self._gather(snapshot)
+        implied = (self.sigma == 0) & np.isnan(value)
+        value, angle = np.where(implied, 0.0, (value, angle))
         with np.errstate(over="ignore", invalid="ignore"):
             # Noise may take a magnitude near zero just below it.
             usable = self._signed | (value * abs(self._gain) >= -10 * self.sigma)
@@ -141,7 +158,7 @@ class Meters:
             usable &= (abs(value) <= self._largest) & (abs(angle) <= ABSURD_ANGLE_RAD)
         usable[[self.index[name] for name in snapshot.invalid if name in self.index]] = False
         value = np.where(self._is_im, abs(value), value)
-        value = np.where(usable, value, np.where(self.sigma == 0, 0.0, np.nan))
+        value = np.where(usable, value, np.nan)
         phasor = value * np.exp(1j * np.where(usable, angle, 0.0))
         z = np.where(self.is_phasor, phasor.imag, value + self._angle_offset)[self.row_meter]
         z[self.first_row[self.is_phasor]] = phasor.real[self.is_phasor]
@@ -320,3 +337,9 @@ def _own_faults(meter: Meter) -> Iterator[Fault]:
         yield Fault(f"a {meter.kind} meter has no angle to offset", "angle_offset")
     if meter.angle_unit is not None and meter.kind not in PHASOR_KINDS:
         yield Fault("angle_unit is for phasors; a va meter's goes under unit", "angle_unit")
+    if not 0 <= meter.sigma_angle < math.inf:
+        yield Fault(
+            f"sigma_angle must be a positive number, not {meter.sigma_angle}", "sigma_angle"
+        )
+    elif meter.sigma_angle and (meter.kind not in PHASOR_KINDS or not meter.sigma):
+        yield Fault("sigma_angle is for phasors that have a sigma", "sigma_angle")

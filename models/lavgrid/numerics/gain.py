@@ -26,17 +26,23 @@ class GainPattern:
     """Where the product of each two entries in a row of H goes in the upper triangle of H'H.
 
     Gains that share one also share the symbolic work of inverting them.
+
+    Args:
+        pattern: That of H.
+        paired: Whether to give each even column an entry with the next, even if no row has both.
     """
 
-    def __init__(self, pattern: Matrix) -> None:
+    def __init__(self, pattern: Matrix, paired: bool = False) -> None:
         self.pattern = pattern
         size, columns = pattern.shape[1], pattern.indices.astype(np.int64)
         self.entry_row = entry_rows(pattern)
         self.first, self.second = pairs_within(pattern.indptr)
         ends = columns[self.first], columns[self.second]
         keys = np.maximum(*ends) * size + np.minimum(*ends)
-        entries, place = np.unique(np.r_[keys, np.arange(size) * (size + 1)], return_inverse=True)
-        self.target, self.diagonal = place[: len(keys)], place[len(keys) :]
+        diagonal = np.arange(size) * (size + 1)
+        beside = diagonal[1::2] - 1 if paired else diagonal[:0]
+        entries, place = np.unique(np.r_[keys, diagonal, beside], return_inverse=True)
+        self.target, self.diagonal, self.beside = np.split(place, [len(keys), len(keys) + size])
         self.column, self.row = np.divmod(entries, size)
         starts = np.searchsorted(self.column, np.arange(size + 1))
         self._layout = self.row.astype(np.int32), starts.astype(np.int32)
@@ -79,6 +85,7 @@ class Gain:
         pattern: GainPattern | None = None,
     ) -> None:
         self._matrix, self._pattern = matrix, pattern
+        self.free, self.ridge = free, ridge
         entries = matrix.data * np.repeat(cap_exact_weights(weights), np.diff(matrix.indptr))
         norms = np.sqrt(np.bincount(matrix.indices, entries**2, len(free)))
         self._scale = free / np.where(norms > 0, norms, RIDGE)
@@ -115,6 +122,12 @@ class Gain:
         variances = np.empty(len(order))
         variances[order] = abs(inverse[-len(order) :])
         return variances * self._scale**2
+
+    @property
+    def pair_covariances(self) -> Floats:
+        """G^-1 between each even column and the next. It needs a `pattern` that is paired."""
+        assert self._pattern is not None
+        return self._inverse[self._pattern.beside]
 
     @cached_property
     def row_variances(self) -> Floats:

@@ -32,16 +32,11 @@ def unobservable_states(
     return hidden
 
 
-def _null_columns(design: Matrix, rows: Mask, free: Mask) -> Mask:
-    lengths = np.sqrt(np.bincount(entry_rows(design), design.data**2, design.shape[0]))
-    weights = rows / np.where(lengths > 0, lengths, np.inf)
-    reach = np.bincount(design.indices, abs(scale_rows(design, weights).data), len(free))
-    untouched: Mask = free & (reach == 0)
-    if untouched.any() or not free.any() or _plainly_full_rank(design, weights, free):
-        return untouched
-
+def null_directions(design: Matrix, rows: Mask, free: Mask) -> Floats:
+    """Two random changes of the free columns that move none of these rows, a column for each."""
     # Each solve multiplies a component of singular value s by e^2/(s^2 + e^2). The augmented
     # form does so without squaring the condition number.
+    weights = _unit_weights(design, rows)
     matrix = scale_rows(design, weights)[np.flatnonzero(weights)][:, np.flatnonzero(free)]
     (m, n), e = matrix.shape, NULL_SINGULAR_VALUE
     blocks = [[e * sparse.eye_array(m), matrix], [matrix.T, -e * sparse.eye_array(n)]]
@@ -49,8 +44,23 @@ def _null_columns(design: Matrix, rows: Mask, free: Mask) -> Mask:
     probes = np.random.default_rng(0).standard_normal((n, 2))
     for _ in range(3):
         probes = factors.solve(np.vstack([np.zeros((m, 2)), -e * probes]))[m:]
-    unseen = np.zeros_like(free)
-    unseen[free] = abs(probes).max(axis=1) > NULL_COMPONENT
+    directions = np.zeros((len(free), 2))
+    directions[free] = probes
+    return directions
+
+
+def _unit_weights(design: Matrix, rows: Mask) -> Floats:
+    lengths = np.sqrt(np.bincount(entry_rows(design), design.data**2, design.shape[0]))
+    return rows / np.where(lengths > 0, lengths, np.inf)
+
+
+def _null_columns(design: Matrix, rows: Mask, free: Mask) -> Mask:
+    weights = _unit_weights(design, rows)
+    reach = np.bincount(design.indices, abs(scale_rows(design, weights).data), len(free))
+    untouched: Mask = free & (reach == 0)
+    if untouched.any() or not free.any() or _plainly_full_rank(design, weights, free):
+        return untouched
+    unseen: Mask = abs(null_directions(design, rows, free)).max(axis=1) > NULL_COMPONENT
     return unseen
 
 

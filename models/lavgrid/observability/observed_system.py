@@ -7,8 +7,10 @@ import numpy as np
 
 from lavgrid.measurement.ac import AcModel
 from lavgrid.measurement.base import MeasurementModel
-from lavgrid.numerics.arrays import Floats, Mask, Matrix, digest, pattern
+from lavgrid.measurement.linear import PmuModel
+from lavgrid.numerics.arrays import Floats, Indices, Mask, Matrix, digest, pattern
 from lavgrid.numerics.gain import Gain
+from lavgrid.observability.islands import NO_ISLAND, observable_islands, within_one
 from lavgrid.observability.numerical import unobservable_states
 
 USELESS_STANDARD_ERROR = 0.3
@@ -48,29 +50,59 @@ class ObservedSystem:
     """The columns that are solved for."""
     unobservable_states: Mask
     """The columns that no reading determines."""
+    island: Indices
+    """By variable, the bus from which its angle counts if it lies in an observable island, which
+    no meter ties to the usual reference. Else NO_ISLAND."""
 
     @classmethod
     def of(cls, model: MeasurementModel, reporting: Mask) -> "ObservedSystem":
-        system = cls._without(model, reporting, None)
+        """Analyse the observability that these meters give, as a mask of shape (meters,)."""
+        system = cls._on(model, reporting, np.full(model.topology.size, NO_ISLAND))
+        if isinstance(model, PmuModel) or not system.unobservable_states.any():
+            return system
+        meters, topology = model.meters, model.topology
+        variables = np.asarray(system.unobservable_states.reshape(-1, model.parts).any(axis=1))
+        variables[topology.node[model.references(system.present)]] = False
+        rows = (system.present & (meters.kind != "im") & ~meters.gives_angle)[meters.row_meter]
+        island = observable_islands(model, system.jacobian, rows, variables)
+        return system if (island == NO_ISLAND).all() else cls._on(model, reporting, island)
+
+    @classmethod
+    def _on(cls, model: MeasurementModel, reporting: Mask, island: Indices) -> "ObservedSystem":
+        system = cls._without(model, reporting, island, None)
         while (ambiguous := system._ambiguous()).any():
-            system = cls._without(model, reporting, system.unobservable_states | ambiguous)
+            system = cls._without(model, reporting, island, system.unobservable_states | ambiguous)
         return system
 
     @classmethod
     def _without(
-        cls, model: MeasurementModel, reporting: Mask, given_up: Mask | None
+        cls, model: MeasurementModel, reporting: Mask, island: Indices, given_up: Mask | None
     ) -> "ObservedSystem":
         meters, topology = model.meters, model.topology
         present = reporting & model.usable
         design = model.design(present)
         free = np.repeat(model.used, model.parts)
         free[model.parts * topology.node[model.references(present)]] = False
+        free[model.parts * island[island != NO_ISLAND]] = False
+        usable = present & _comparable(model, island)[meters.first_row]
         # A current magnitude fits two flows, one in each direction: it can check but not decide.
-        decisive = (present & (meters.kind != "im"))[meters.row_meter]
+        decisive = (usable & (meters.kind != "im"))[meters.row_meter]
         hidden = unobservable_states(design, model.pattern, decisive, free, given_up)
         blind = np.bincount(meters.row_meter, model.pattern @ hidden) > 0
         name = fingerprint(model, reporting)
-        return cls(model, name, present, design, present & ~blind, free & ~hidden, hidden)
+        return cls(model, name, present, design, usable & ~blind, free & ~hidden, hidden, island)
+
+    @cached_property
+    def tied(self) -> "ObservedSystem":
+        """The system without its observable islands: the part that is tied to the reference."""
+        if (self.island == NO_ISLAND).all():
+            return self
+        return self._on(self.model, self.present, np.full(len(self.island), NO_ISLAND))
+
+    @cached_property
+    def angle_references(self) -> Indices:
+        """By bus, `island` where the bus has an estimate, and else NO_ISLAND."""
+        return np.where(self.observable_buses, self.island[self.model.topology.node], NO_ISLAND)
 
     @cached_property
     def weights(self) -> Floats:
@@ -106,7 +138,7 @@ class ObservedSystem:
         topology, meters = self.model.topology, self.model.meters
         unknown = np.zeros(topology.size, bool)
         unknown[
-            np.flatnonzero(self.unobservable_states | self._vaguer_than(USELESS_STANDARD_ERROR))
+            np.flatnonzero(self.unobservable_states | self.vaguer_than(USELESS_STANDARD_ERROR))
             // self.model.parts
         ] = True
         island = topology.island
@@ -121,7 +153,7 @@ class ObservedSystem:
         unknown = self.unobservable_states.reshape(-1, model.parts).copy()
         unknown[topology.node[topology.live & ~self.observable_buses]] = True
         known: Mask = model.pattern @ unknown.ravel() == 0
-        return known & model.understood[model.meters.row_meter]
+        return known & model.understood[model.meters.row_meter] & _comparable(model, self.island)
 
     def _ambiguous(self) -> Mask:
         model = self.model
@@ -131,9 +163,9 @@ class ObservedSystem:
         faint = unobservable_states(
             decoupled, pattern(decoupled), self.decisive_weights > 0, self.free
         )
-        return faint & self._vaguer_than(AMBIGUOUS_STANDARD_ERROR) if faint.any() else faint
+        return faint & self.vaguer_than(AMBIGUOUS_STANDARD_ERROR) if faint.any() else faint
 
-    def _vaguer_than(self, standard_error: float) -> Mask:
+    def vaguer_than(self, standard_error: float) -> Mask:
         """The voltage columns known no better. A coupler's current may be as vague as it likes."""
         if PROBE_SAFETY * self._largest_probe < standard_error:
             return np.zeros_like(self.free)
@@ -147,3 +179,12 @@ class ObservedSystem:
         weights = np.where(np.isinf(self.decisive_weights), 0.0, self.decisive_weights)
         noise = self.jacobian.T @ (weights[:, None] * rng.standard_normal((len(weights), PROBES)))
         return max(float(abs(self.gain.solve(draw)).max()) for draw in noise.T)
+
+
+def _comparable(model: MeasurementModel, island: Indices) -> Mask:
+    """The rows that depend on no angle between an observable island and anything outside it."""
+    if (island == NO_ISLAND).all():
+        return np.ones(len(model.row_kind), bool)
+    inside = model.pattern @ np.repeat(island != NO_ISLAND, model.parts) > 0
+    absolute: Mask = inside & model.meters.gives_angle[model.meters.row_meter]
+    return within_one(model, island) & ~absolute

@@ -1,6 +1,7 @@
 """The first stage of every estimate: from a snapshot to its readings and its observed system."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from lavgrid.measurement.base import MeasurementModel
 from lavgrid.measurement.energised import de_energised_buses
 from lavgrid.measurement.linear import DcModel, PmuModel
 from lavgrid.measurement.meter_set import Meters
+from lavgrid.measurement.phasor_axes import PhasorAxes
 from lavgrid.measurement.snapshot import Snapshot
 from lavgrid.numerics.arrays import Floats, Mask
 from lavgrid.numerics.cache import Cache
@@ -21,6 +23,8 @@ from lavgrid.options import ModelName, ZeroInjectionRule
 from lavgrid.results import Configuration
 
 _MODELS: dict[str, type[MeasurementModel]] = {"ac": AcModel, "dc": DcModel, "pmu": PmuModel}
+
+IDLE_SIGMAS = 4.0
 
 MATRICES_KEPT = 16
 """Fewer than plans: models and systems hold matrices and factors, and are quick to build again."""
@@ -38,6 +42,36 @@ class Observation:
     """The meters that have a reading, including those on open branches and dead buses."""
     de_energised: Mask
     """The buses that have a path to a generator, but whose readings show them to be dead."""
+
+    @cached_property
+    def axes(self) -> PhasorAxes | None:
+        """The axes in which phasors' errors are unrelated, if any meter has a `sigma_angle`."""
+        meters = self.system.model.meters
+        return PhasorAxes(meters, self.z) if meters.sigma_angle.any() else None
+
+    @cached_property
+    def weights(self) -> Floats:
+        """By row in those axes, 1 over the reading's standard deviation; 0 if it takes no part."""
+        weights = self.system.weights * self.axes.factors if self.axes else self.system.weights
+        return np.where(self.idle_ammeters, 0.0, weights)
+
+    @cached_property
+    def idle_ammeters(self) -> Mask:
+        """The rows of ammeters that read about zero. They are checked, and take no part in a fit.
+
+        A magnitude has no slope at zero, so a fit that such a reading draws there cannot settle.
+        """
+        model, weights = self.system.model, self.system.weights
+        if not model.has_ammeters:
+            return np.zeros(len(weights), bool)
+        near_zero = self.z <= IDLE_SIGMAS * model.meters.sigma[model.meters.row_meter]
+        idle: Mask = (model.row_kind == "im") & (weights > 0) & near_zero
+        return idle
+
+    def in_sigmas(self, values: Floats) -> Floats:
+        """Differences by row in pu, as sigmas in those axes. Exact constraints get 0."""
+        weights = np.where(np.isinf(self.weights), 0.0, self.weights)
+        return weights * (self.axes.turned(values) if self.axes else values)
 
 
 class Preparation:
@@ -97,7 +131,6 @@ class Preparation:
             if name not in meters.index:
                 raise InputError(Fault(f"no meter has the id {name!r:.60}", "missing"))
             reporting[meters.index[name]] = False
-        reporting |= (meters.sigma == 0) & ~self.zero_injections.added
         return self._system(self.model(configuration.switching), reporting)
 
     def model(self, switching: Switching) -> MeasurementModel:

@@ -14,11 +14,14 @@ from lavgrid.measurement.meter import Meter
 from lavgrid.measurement.meter_set import Meters
 from lavgrid.numerics.arrays import Indices, Mask
 
-PlacementName = Literal["scada", "pmu", "mixed"]
+PlacementName = Literal["scada", "pmu", "mixed", "thin"]
 
 VOLTAGE_SIGMA_PU = 0.004
 POWER_SIGMA_PU = 0.01
 PHASOR_SIGMA_PU = 0.002
+
+THIN_SHARES = (0.4, 0.7, 0.8)
+"""Of the voltages, the injections and the branches, in the thin placement."""
 
 MIXED_PMU_SHARE = 0.2
 """The share of buses that have a PMU in the mixed placement."""
@@ -37,6 +40,8 @@ def place_meters(
         placement: "scada" has a voltage and a P, Q pair at each bus, and a P, Q pair at each branch
             end. "pmu" has, at each bus, its voltage phasor and the current phasors of all its
             branches. "mixed" is the given share of "scada", and PMUs at a fifth of the buses.
+            "thin" has 40% of the voltages, 70% of the injections and 80% of the branches, at
+            one end.
         share: The share of those places that get a meter, from 0 to 1.
         seed: The seed of the random choice.
     Returns:
@@ -85,6 +90,34 @@ def _scada(sites: _Sites, share: float, rng: Generator) -> list[Meter]:
     needed = [np.isin(sites.buses, sites.topology.references), np.zeros(count, bool)]
     chosen = _top_up(np.concatenate([*needed, _spanning_ends(sites, rng)]), share, rng)
     voltages, injections, flows = np.split(chosen, [count, 2 * count])
+    return _scada_at(sites, voltages, injections, flows)
+
+
+def _thin(sites: _Sites, share: float, rng: Generator) -> list[Meter]:
+    """Each injection joins the bus to one more neighbour. Flows are added where none is left."""
+    voltages, injections = (rng.random(len(sites.buses)) < share * each for each in THIN_SHARES[:2])
+    branches, node = len(sites.branch) // 2, sites.topology.node
+    ends = 2 * np.arange(branches) + rng.integers(2, size=branches)
+    flows = np.zeros(len(sites.branch), bool)
+    flows[ends] = rng.random(branches) < share * THIN_SHARES[2]
+    flows[ends] |= np.isin(sites.branch[ends], sites.topology.couplers)
+    joined, spare = DisjointSet(node.tolist()), set(sites.buses[injections].tolist())
+
+    def joins(end: int) -> bool:
+        return bool(joined.merge(int(node[sites.near[end]]), int(node[sites.far[end]])))
+
+    for end in np.flatnonzero(flows).tolist():
+        joins(end)
+    for end in rng.permutation(len(flows)).tolist():
+        if sites.near[end] in spare and joins(end):
+            spare.remove(sites.near[end])
+    flows[ends] |= np.array([joins(end) for end in ends.tolist()], bool)
+    island = sites.topology.island[sites.buses]
+    voltages |= np.isin(sites.buses, sites.topology.references) & ~np.isin(island, island[voltages])
+    return _scada_at(sites, voltages, injections, flows)
+
+
+def _scada_at(sites: _Sites, voltages: Mask, injections: Mask, flows: Mask) -> list[Meter]:
     sigma = POWER_SIGMA_PU * sites.network.base_mva
     meters = [sites.at_bus("V", "vm", VOLTAGE_SIGMA_PU, bus) for bus in sites.buses[voltages]]
     for bus in sites.buses[injections]:
@@ -153,5 +186,6 @@ _PLACEMENTS: dict[PlacementName, Callable[[_Sites, float, Generator], list[Meter
     "scada": _scada,
     "pmu": _pmu,
     "mixed": _mixed,
+    "thin": _thin,
 }
 PLACEMENTS = tuple(_PLACEMENTS)

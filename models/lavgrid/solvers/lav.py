@@ -27,6 +27,10 @@ LONGEST_STEP = 1.0
 SUFFICIENT_GAIN = 0.1
 """A step is taken if it brings this share of what it promised."""
 
+RECOVERY_SHARE = 0.125
+"""Of the trust region, for the step that makes up for curvature. A full one would run on along the
+curve, and be spoilt as much as the step before it."""
+
 CONSTRAINT_TOLERANCE_PU = 1e-7
 PENALTY_GROWTH = 100.0
 PENALTY_ROUNDS = 4
@@ -106,8 +110,9 @@ def _descend(problem: Problem, weights: Floats, state: Floats) -> tuple[Floats, 
     fallback: tuple[Floats, Floats, float, float] | None = None
     for iteration in range(1, MAX_ITERATIONS + 1):
         jacobian = model.jacobian(state)
+        allowed = radius * (RECOVERY_SHARE if fallback else 1.0)
         step = solve_linprog(
-            jacobian, residual, weights, problem.free, radius, problem.seconds_left
+            jacobian, residual, weights, problem.free, allowed, problem.seconds_left
         )
         if step is None:
             return state, False, iteration

@@ -6,8 +6,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from lavgrid.numerics.arrays import Floats, Indices, Matrix, scale_rows
-from lavgrid.numerics.gain import Gain, cap_exact_weights
+from lavgrid.numerics.arrays import Floats, Indices, Matrix, scale_rows, with_entries
+from lavgrid.numerics.gain import Gain, GainPattern, cap_exact_weights
 from lavgrid.solvers.problem import Problem
 
 UNCHECKED_VARIANCE = 1e-8
@@ -46,7 +46,7 @@ class LeastSquares:
         exact = np.isinf(problem.weights)
         self.measured = (problem.weights > 0) & ~exact
         self.freedom = int(np.count_nonzero(problem.weights) - np.count_nonzero(problem.free))
-        self.jacobian = problem.model.jacobian(state)
+        self.jacobian = problem.jacobian(state)
         self._gain = Gain(
             self.jacobian, self._weights, problem.free, pattern=problem.model.gain_pattern
         )
@@ -57,11 +57,15 @@ class LeastSquares:
 
     def misfit(self, state: Floats) -> Floats:
         """b: each row's residual at a state, in sigmas."""
-        return self._weights * self._problem.model.residual(self._problem.z, state)
+        return self._weights * self._problem.residual(state)
 
     def step(self, misfits: Floats) -> Floats:
         """x, for one b or for a column of each."""
         return self._solve(misfits)[0]
+
+    def largest_move(self, step: Floats) -> float:
+        """The most by which a step moves any row, in sigmas."""
+        return float(abs(self._matrix @ step).max())
 
     def residuals(self, misfits: Floats) -> Floats:
         """e, for one b or for a column of each. It is 0 but for the measured rows."""
@@ -93,6 +97,27 @@ class LeastSquares:
         if self._gain.smallest_pivot > INVERTIBLE_PIVOT:
             return self._gain.variances
         return np.asarray((self._probed_steps**2).sum(axis=1))
+
+    @property
+    def part_covariances(self) -> Floats:
+        """The covariance between the two parts of each variable, in a model that has two."""
+        if self._gain.smallest_pivot > INVERTIBLE_PIVOT:
+            return self._gain.pair_covariances
+        return np.asarray((self._probed_steps[::2] * self._probed_steps[1::2]).sum(axis=1))
+
+    def variances_of(self, slopes: Matrix, pattern: GainPattern) -> Floats:
+        """The variances of other quantities that follow from the state.
+
+        Args:
+            slopes: Their Jacobian.
+            pattern: That of the problem's Jacobian with `slopes` below it.
+        """
+        if not self._gain.smallest_pivot > INVERTIBLE_PIVOT:
+            return np.asarray(((slopes @ self._probed_steps) ** 2).sum(axis=1))
+        both = with_entries(pattern.pattern, np.concatenate([self.jacobian.data, slopes.data]))
+        weights = np.pad(self._weights, (0, slopes.shape[0]))
+        gain = Gain(both, weights, self._problem.free, pattern=pattern)
+        return gain.row_variances[len(self._weights) :]
 
     @cached_property
     def _probed_steps(self) -> Floats:

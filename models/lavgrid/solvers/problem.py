@@ -4,7 +4,9 @@ import time
 from dataclasses import dataclass, field, replace
 
 from lavgrid.measurement.base import MeasurementModel
-from lavgrid.numerics.arrays import Floats, Mask
+from lavgrid.measurement.phasor_axes import PhasorAxes
+from lavgrid.numerics.arrays import Floats, Mask, Matrix
+from lavgrid.observability.preparation import Observation
 
 TIME_LIMIT_SECONDS = 120.0
 """For all the fits of one snapshot. Far more than the largest grids need, so it ends only those
@@ -25,10 +27,28 @@ class Problem:
     free: Mask
     deadline: float = field(default_factory=time_limit)
     """On the monotonic clock. No solve starts after it, and a linear program stops at it."""
+    axes: PhasorAxes | None = None
+    """Those of the phasors' rows, if not real and imaginary. Only least squares takes any."""
+
+    def residual(self, state: Floats) -> Floats:
+        """Readings less predictions, by row; 0 where there is no reading."""
+        residual = self.model.residual(self.z, state)
+        return self.axes.turned(residual) if self.axes else residual
+
+    def jacobian(self, state: Floats) -> Matrix:
+        """The slopes of the predictions, in the same axes as `residual`."""
+        jacobian = self.model.jacobian(state)
+        return self.axes.turned_rows(jacobian) if self.axes else jacobian
 
     @property
     def seconds_left(self) -> float:
         return self.deadline - time.monotonic()
+
+
+def least_squares_problem(observation: Observation) -> Problem:
+    """A snapshot's problem with every meter that takes part at its full weight."""
+    system, axes = observation.system, observation.axes
+    return Problem(system.model, observation.z, observation.weights, system.free, axes=axes)
 
 
 @dataclass(frozen=True, eq=False)

@@ -121,6 +121,7 @@ def _usual_state(system: ObservedSystem, state: Floats) -> bool:
     angle = system.model.voltages(state)[1]
     across = wrap(angle[start] - angle[end] - topology.positions.shift)
     seen = topology.closed & system.observable_buses[start] & system.observable_buses[end]
+    seen &= system.angle_references[start] == system.angle_references[end]
     return _within(system, state, USUAL_VM_PU) and bool(
         (abs(across[seen]) <= USUAL_BRANCH_ANGLE).all()
     )

@@ -17,18 +17,24 @@ LONGEST_STEP = 1.0
 CONSTRAINT_TOLERANCE_PU = 1e-7
 
 
-def fit_wls(problem: Problem, start: Floats) -> Fit:
-    """Minimise sum w^2 (z - h(x))^2, holding the exact constraints."""
-    state, converged, iterations = _descend(problem, start)
+def fit_wls(problem: Problem, start: Floats, enough_sigmas: float = 0.0) -> Fit:
+    """Minimise sum w^2 (z - h(x))^2, holding the exact constraints.
+
+    Args:
+        problem: The model, readings and weights.
+        start: The state to start from.
+        enough_sigmas: A step that moves no row by more than this is the last.
+    """
+    state, converged, iterations = _descend(problem, start, enough_sigmas)
     exact = np.isinf(problem.weights)
-    residual = problem.model.residual(problem.z, state)
+    residual = problem.residual(state)
     misfit = abs(residual)
     holds = bool((misfit[exact] <= CONSTRAINT_TOLERANCE_PU).all())
     objective = float(problem.weights[~exact] @ misfit[~exact])
     return Fit(state, residual, converged and holds, iterations, objective)
 
 
-def _descend(problem: Problem, state: Floats) -> tuple[Floats, bool, int]:
+def _descend(problem: Problem, state: Floats, enough_sigmas: float) -> tuple[Floats, bool, int]:
     """Steps are not judged by the objective: across a stiff branch, a good one may raise it."""
     model = problem.model
     voltages = slice(model.parts * len(model.topology.node))
@@ -44,7 +50,7 @@ def _descend(problem: Problem, state: Floats) -> tuple[Floats, bool, int]:
         if not np.isfinite(step).all():
             return state, False, iteration
         length = float(abs(step[voltages]).max())
-        if model.linear or length <= CONVERGED_STEP:
+        if model.linear or length <= CONVERGED_STEP or system.largest_move(step) <= enough_sigmas:
             return state + step, True, iteration
         if iteration > UNDAMPED_ITERATIONS and length >= previous:
             damping /= 2

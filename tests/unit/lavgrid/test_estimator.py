@@ -30,9 +30,9 @@ def test_missing_and_unknown_meters_cost_nothing_else(paper):
 
 def test_a_dropped_meter_is_still_checked(paper):
     estimator, truth = paper
-    flags = estimator.estimate(truth.snapshot({"Qi3": 20})).flags
-    assert "Qi3" in flags.dropped
-    assert [(bad.id, round(bad.sigmas)) for bad in flags.bad] == [("Qi3", 20)]
+    flags = estimator.estimate(truth.snapshot({"Pi12": 20})).flags
+    assert "Pi12" in flags.dropped
+    assert [(bad.id, round(bad.sigmas)) for bad in flags.bad] == [("Pi12", 20)]
 
 
 def test_tamed_leverage_points_raise_no_alarm_under_noise(paper):

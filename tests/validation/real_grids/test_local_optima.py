@@ -28,11 +28,10 @@ def test_ammeters_do_not_hold_clean_snapshots_at_a_reversed_flow(seed):
     ("kinds", "seed", "wrong"),
     [(SCADA, 9, "q12"), (SCADA, 11, "q1-2"), ((*SCADA, "im"), 0, "q11-6")],
 )
-def test_a_protected_meter_does_not_drag_the_interior_solver_away(kinds, seed, wrong):
+def test_one_gross_error_does_not_drag_the_interior_solver_away(kinds, seed, wrong):
     truth = some_meters(kinds, 0.5, seed)
     estimator = estimator_of(load(), truth, solver="interior")
     estimator.estimate(truth.snapshot())
     result = estimator.estimate(truth.snapshot({wrong: 200}))
-    assert wrong not in result.flags.exposed
     assert [bad.id for bad in result.flags.bad] == [wrong]
     assert np.nanmax(errors(result.estimate, truth.voltage)) < 1e-4

@@ -10,6 +10,7 @@ from lavgrid.advice import advise, explain
 from lavgrid.methods import compare_methods, find_leverage
 from lavgrid.simulation import Scenario, Simulator, place_meters
 from support.commands import CASES
+from support.field import voltages
 
 NETWORK = read_network("ieee14")
 PAPER = read_meters(CASES / "ieee14-paper" / "meters.csv", NETWORK)
@@ -30,15 +31,24 @@ def test_an_ammeter_does_not_vouch_for_a_reversed_meter_and_is_itself_outvoted(s
     meters = with_ammeters(sigma)
     frame, report = clean_frame(meters), Estimator(NETWORK, meters).analyse()
     protected = [meter for meter, row in zip(meters, report.rows, strict=True) if not row.exposed]
-    assert {meter.kind for meter in protected} >= {"p", "q", "im"}
+    # Powers of 1 MW cannot outvote an ammeter twenty times as precise. Refinement still finds it.
+    assert {meter.kind for meter in protected} - {"vm"} == {"p", "q", *["im"] * (sigma == 0.005)}
     for meter in (meter for meter in protected if meter.kind != "vm"):
-        values = dict(frame.snapshot.values)
-        values[meter.id] *= 1.5 if meter.kind == "im" else -1
-        estimator = Estimator(NETWORK, meters)  # A first snapshot, with nothing to track from.
-        estimator.adopt(report)
-        estimate = estimator.estimate(replace(frame.snapshot, values=values)).estimate
-        voltage = estimate.vm_pu * np.exp(1j * np.radians(estimate.va_deg))
-        assert abs(voltage - frame.voltage).max() < 1e-4, meter.id
+        assert error_with(meters, report, frame, meter, "off")[0] < 1e-4, meter.id
+    for meter in (meter for meter in meters if meter.kind == "im"):
+        if frame.snapshot.values[meter.id] > 0.3:
+            error, flags = error_with(meters, report, frame, meter, "on")
+            assert error < 1e-4 or any(meter.id in group for group in flags.ambiguous), meter.id
+
+
+def error_with(meters, report, frame, meter, refine):
+    """Of a first snapshot, with nothing to track from, in which one meter is reversed or high."""
+    values = dict(frame.snapshot.values)
+    values[meter.id] *= 1.5 if meter.kind == "im" else -1
+    estimator = Estimator(NETWORK, meters, refine=refine)
+    estimator.adopt(report)
+    result = estimator.estimate(replace(frame.snapshot, values=values))
+    return abs(voltages(result.estimate) - frame.voltage).max(), result.flags
 
 
 def test_ammeters_change_no_other_meters_margin_in_any_method():

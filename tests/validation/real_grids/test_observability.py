@@ -43,14 +43,21 @@ def test_the_unobservable_buses_are_those_in_the_null_space(model):
         result = estimator.estimate(snapshot, wait=False)
         wrong = errors(result.estimate, truth.voltage, model)
         statuses.add(result.estimate.status)
-        assert np.isnan(wrong[unseen]).all()
+        estimate, apart = result.estimate, np.array(result.estimate.angle_references or [""] * 30)
+        assert (np.isnan(wrong) | (apart != ""))[unseen].all()
         assert not (wrong > 1e-7).any()
-        if result.estimate.status != "unobservable":
-            assert (np.isnan(wrong) == unseen).all(), seed
-            assert result.flags.unobservable_buses == tuple(map(str, np.flatnonzero(unseen) + 1))
-            assert result.estimate.status == ("partial" if unseen.any() else "ok")
+        if estimate.status != "unobservable":
+            assert ((np.isnan(wrong) | (apart != "")) == unseen).all(), seed
+            lacking = np.flatnonzero(np.isnan(wrong))
+            assert result.flags.unobservable_buses == tuple(map(str, lacking + 1))
+            assert estimate.status == ("partial" if unseen.any() else "ok")
         else:
             assert unseen[1:].all()
+        if model == "dc":  # A flow meter makes an observable island of its two ends, at least.
+            flows = (m for m in truth.meters if m.to_bus and m.id in snapshot.values)
+            for ends in ([int(m.bus) - 1, int(m.to_bus) - 1] for m in flows):
+                assert not np.isnan(wrong[ends]).any()
+                assert apart[ends[0]] == apart[ends[1]]
     assert statuses >= {"ok", "partial"}
 
 

@@ -180,7 +180,8 @@ def test_repeated_constraints_hold_beside_a_stiff_branch(stiffness):
     network = network_of(case)
     for noise in (0.0, 1.0):
         snapshot = truth.snapshot(noise=noise, rng=np.random.default_rng(0))
-        result = fit(network, meters, replace(snapshot, invalid=("p7", "q7")))
+        values = {name: z for name, z in snapshot.values.items() if name not in ("p7", "q7")}
+        result = fit(network, meters, replace(snapshot, values=values))
         v = voltages(result.estimate)
         assert v[:7] == pytest.approx(truth.voltage[:7], abs=5e-3 if noise else 1e-8)
         into_7 = (v[3] / 0.978 - v[6]) / 0.20912 + (v[8] - v[6]) / 0.11001

@@ -35,7 +35,7 @@ def test_promises_on_random_matrices(policy, seed):
 
 def test_the_default_drops_what_the_papers_grid_can_spare():
     network, meters, snapshots = reference_case("ieee14-paper")
-    assert Estimator(network, meters).estimate(snapshots[0]).flags.dropped == ("Qi3", "Pi12")
+    assert Estimator(network, meters).estimate(snapshots[0]).flags.dropped == ("Pi12",)
 
 
 def paper_field():

@@ -44,7 +44,7 @@ def test_any_share_observes_the_network(network, share, placement):
     for seed in range(3):
         meters = place_meters(network, placement, share=share, seed=seed)
         # Without a phasor, nothing sees all angles turn together.
-        assert blind_directions(meters) == (1 if placement == "scada" else 0)
+        assert blind_directions(meters) == (1 if placement in ("scada", "thin") else 0)
 
 
 @pytest.mark.parametrize(

@@ -82,7 +82,7 @@ def test_a_solver_that_raises_or_returns_nonsense_gives_no_numbers(model, monkey
 
 
 def test_an_estimate_that_cannot_be_checked_is_not_reported(monkeypatch):
-    monkeypatch.setattr(LeastSquares, "residuals", lambda *_: 1 / 0)
+    monkeypatch.setattr(LeastSquares, "step", lambda *_: 1 / 0)
     truth = truth_of(load())
     estimator = estimator_of(load(), truth, solver="interior")
     assert_no_numbers(estimator.estimate(truth.snapshot({"p2-3": 20}), wait=False).estimate)

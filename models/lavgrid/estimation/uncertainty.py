@@ -1,0 +1,115 @@
+"""Error bars: the standard deviations of the estimated voltages and flows."""
+
+from dataclasses import replace
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
+
+import numpy as np
+from scipy import sparse
+
+from lavgrid.estimation.refinement import Verification
+from lavgrid.grid.flows import Flows
+from lavgrid.measurement.ac import AcModel
+from lavgrid.measurement.base import MeasurementModel
+from lavgrid.measurement.linear import DcModel, PmuModel
+from lavgrid.measurement.meter import Meter
+from lavgrid.measurement.meter_set import Meters
+from lavgrid.numerics.arrays import Floats, Matrix, with_entries, wrap
+from lavgrid.numerics.gain import GainPattern
+
+
+class ErrorBars(NamedTuple):
+    """Standard deviations by bus. The DC model has NaN for magnitudes."""
+
+    vm_pu: Floats
+    va_rad: Floats
+
+
+def error_bars(verification: Verification, state: Floats) -> ErrorBars:
+    """The root-mean-square errors of the voltages in a state, if the believed meters are sound.
+
+    The error of least squares is independent of its residuals, and so of how far any other fit to
+    the same readings lies from it. For such a fit the two add in squares.
+    """
+    model, least_squares = verification.problem.model, verification.linearisation.least_squares
+    refined, node = verification.fit.state, model.topology.node
+    variances = least_squares.state_variances.reshape(-1, model.parts)[node]
+    (vm, va), (own_vm, own_va) = model.voltages(refined), model.voltages(state)
+    if isinstance(model, PmuModel):
+        real, imaginary = variances.T
+        mean = (real + imaginary) / 2
+        along = (real - mean) * np.cos(2 * va) + least_squares.part_covariances[node] * np.sin(
+            2 * va
+        )
+        of_vm, of_va = abs(mean + along), abs(mean - along) / np.where(vm > 0, vm, 1) ** 2
+    else:
+        of_vm, of_va = variances[:, -1], variances[:, 0]
+    return ErrorBars(np.sqrt(of_vm + (own_vm - vm) ** 2), np.sqrt(of_va + wrap(own_va - va) ** 2))
+
+
+def with_error_bars(flows: Flows, verification: Verification, state: Floats) -> Flows:
+    """Add the standard deviations of the flows and injections of a state, as `error_bars` does."""
+    model, refined = verification.problem.model, verification.fit.state
+    if (powers := _powers.get(model)) is None:
+        powers = _powers[model] = _Powers(model)
+    slopes = powers.jacobian(refined)
+    variances = verification.linearisation.least_squares.variances_of(slopes, powers.pattern)
+    variances += (powers.predict(state) - powers.predict(refined)) ** 2
+    network = model.topology.network
+    p, q = np.sqrt(variances).reshape(2, -1) * network.base_mva
+    ends = [len(network.branches), 2 * len(network.branches)]
+    (p_from, p_to, p_bus), (q_from, q_to, q_bus) = np.split(p, ends), np.split(q, ends)
+    # Adding 0 times a flow leaves NaN where the flow is unknown.
+    return replace(
+        flows,
+        p_from_sd_mw=p_from + 0 * flows.p_from_mw,
+        q_from_sd_mvar=q_from + 0 * flows.q_from_mvar,
+        p_to_sd_mw=p_to + 0 * flows.p_to_mw,
+        q_to_sd_mvar=q_to + 0 * flows.q_to_mvar,
+        p_injected_sd_mw=p_bus + 0 * flows.p_injected_mw,
+        q_injected_sd_mvar=q_bus + 0 * flows.q_injected_mvar,
+    )
+
+
+class _Powers:
+    """P, and then Q, at all from ends, all to ends and all buses, as a function of a state."""
+
+    def __init__(self, model: MeasurementModel) -> None:
+        network = model.topology.network
+        ids, branches = network.buses.ids, network.branches
+        ends = np.concatenate([branches.from_bus, branches.to_bus]).tolist()
+        places = [*zip(ends, network.branch_names * 2, strict=True)]
+        meters = (
+            Meter(f"{kind}{number}", kind, ids[bus], 1.0, branch=branch)
+            for kind in "pq"
+            for number, (bus, branch) in enumerate([*places, *((b, None) for b in range(len(ids)))])
+        )
+        kind = DcModel if isinstance(model, DcModel) else AcModel
+        self._model = kind(model.topology, Meters(network, meters))
+        self._rectangular = isinstance(model, PmuModel)
+        self.pattern = GainPattern(
+            sparse.csr_array(sparse.vstack([model.pattern, self._model.pattern], format="csr"))
+        )
+
+    def predict(self, state: Floats) -> Floats:
+        return self._model.predict(self._own(state))
+
+    def jacobian(self, state: Floats) -> Matrix:
+        own = self._own(state)
+        jacobian = self._model.jacobian(own)
+        if not self._rectangular:
+            return jacobian
+        # Each variable has two neighbouring entries: by its angle, and by its magnitude.
+        variable, (by_angle, by_size) = jacobian.indices[::2] // 2, jacobian.data.reshape(-1, 2).T
+        angle, size = own[2 * variable], own[2 * variable + 1]
+        polar = (by_size + 1j * by_angle / np.where(size > 0, size, 1)) * np.exp(1j * angle)
+        is_bus = variable < len(self._model.topology.node)
+        return with_entries(jacobian, np.where(is_bus, polar, by_angle + 1j * by_size).view(float))
+
+    def _own(self, state: Floats) -> Floats:
+        if self._rectangular and isinstance(self._model, AcModel):
+            return self._model.state(state.view(complex))
+        return state
+
+
+_powers: WeakKeyDictionary[MeasurementModel, _Powers] = WeakKeyDictionary()
