@@ -39,7 +39,7 @@ def test_the_key_follows_the_network_the_meters_the_options_and_the_code(tmp_pat
     network = first.estimator.network
     with monkeypatch.context() as patch:
         loaded = replace(network, buses=replace(network.buses, load=network.buses.load * 1.01))
-        patch.setattr("lavstream.estimation.read_network", lambda _: loaded)
+        patch.setattr("lavstream.estimation.read_network", lambda *_, **__: loaded)
         others.append(load())
     monkeypatch.setattr(lavgrid, "__file__", str(tmp_path / "__init__.py"))
     monkeypatch.setattr(grids, "_code_digest", grids._code_digest.__wrapped__)
