@@ -44,8 +44,15 @@ from lavgrid.methods.reports import MarginRow, PartitionRow, Row, StatisticRow, 
 from lavgrid.methods.subsystems import COLUMNS, read_subsystems
 from lavgrid.numerics.arrays import Complexes, Floats, Indices, Mask, Matrix, digest, pattern
 from lavgrid.numerics.cache import Cache
-from lavgrid.options import EstimatorName, ModelName, PolicyName, SolverName, ZeroInjectionRule
-from lavgrid.results import Status
+from lavgrid.options import (
+    EstimatorName,
+    ModelName,
+    PolicyName,
+    RefineRule,
+    SolverName,
+    ZeroInjectionRule,
+)
+from lavgrid.results import Quality, Status
 from lavgrid.solvers.linprog import solve_linprog
 
 __all__ = [
@@ -78,7 +85,9 @@ __all__ = [
     "Numbers",
     "PartitionRow",
     "PolicyName",
+    "Quality",
     "Reading",
+    "RefineRule",
     "Residuals",
     "Row",
     "SnapshotLine",

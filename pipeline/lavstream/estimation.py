@@ -9,17 +9,7 @@ from functools import partial
 from inspect import Parameter, signature
 from pathlib import Path
 
-from lavgrid import (
-    Estimator,
-    Flows,
-    InputError,
-    Network,
-    Result,
-    Snapshot,
-    compute_flows,
-    read_meters,
-    read_network,
-)
+from lavgrid import Estimator, InputError, Result, Snapshot, read_meters, read_network
 from lavstream.messages import (
     EstimateMessage,
     FlagsMessage,
@@ -69,7 +59,6 @@ def estimate_snapshot(
     origin: Origin,
     payload: bytes,
     estimate: Callable[[Snapshot], Result],
-    flows_in: Network | None = None,
 ) -> Estimated | RejectedMessage:
     """Estimate one snapshot, and build the messages that answer it.
 
@@ -78,7 +67,6 @@ def estimate_snapshot(
         origin: Where it was read. Every message repeats this.
         payload: The snapshot as it was sent. A rejection quotes its start.
         estimate: Solves it, as `Estimator.estimate` does.
-        flows_in: The network, if the estimate is to include flows.
     Returns:
         The result and its messages, or a rejection if the snapshot does not fit the grid.
     """
@@ -86,11 +74,4 @@ def estimate_snapshot(
         result = estimate(snapshot)
     except InputError as error:
         return rejected_message(str(error), origin, payload, snapshot.grid)
-    flows = None if flows_in is None else _flows(flows_in, result)
-    return Estimated(result, estimate_message(result, origin, flows), flags_message(result, origin))
-
-
-def _flows(network: Network, result: Result) -> Flows:
-    voltages, switching = result.estimate, result.configuration.switching
-    ratings = network.limits.rating_mva
-    return compute_flows(network, voltages.vm_pu, voltages.va_deg, switching, rating_mva=ratings)
+    return Estimated(result, estimate_message(result, origin), flags_message(result, origin))

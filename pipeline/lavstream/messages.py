@@ -4,10 +4,11 @@ from collections.abc import Iterator, Sequence
 from typing import Literal
 
 import msgspec
+import numpy as np
 from msgspec import UNSET, Struct, UnsetType
 
 from lavgrid import Flows, LeverageReport, Result, Verdict
-from lavgrid._service import Changes, Status, format_time
+from lavgrid._service import Changes, Floats, Quality, Status, format_time
 
 SCHEMA = 1
 
@@ -19,6 +20,12 @@ PAYLOAD_BYTES = 200
 
 FLOW_DECIMALS = 6
 """To the watt. All the digits would double the size of the message."""
+
+SD_DIGITS = 3
+"""The significant digits of a standard deviation. More would only make the message larger."""
+
+SD_DECIMALS = 9
+"""Anything less is the rounding error of a standard deviation that is 0."""
 
 REASON_CHARACTERS = 2_000
 """A reason may quote its input, and a rejection must always fit in a message."""
@@ -47,9 +54,22 @@ class FlowsMessage(Struct, frozen=True):
     loading_percent: Sequence[float | None]
     p_injected_mw: Sequence[float | None]
     q_injected_mvar: Sequence[float | None]
+    p_from_sd_mw: Sequence[float | None] = ()
+    q_from_sd_mvar: Sequence[float | None] = ()
+    p_to_sd_mw: Sequence[float | None] = ()
+    q_to_sd_mvar: Sequence[float | None] = ()
+    p_injected_sd_mw: Sequence[float | None] = ()
+    q_injected_sd_mvar: Sequence[float | None] = ()
+
+    def columns(self) -> dict[str, Sequence[float | None]]:
+        """The lists of numbers by name, without the error bars that an older worker omits."""
+        named = ((name, getattr(self, name)) for name in self.__struct_fields__[1:])
+        return {name: column for name, column in named if column or "_sd_" not in name}
 
 
 class EstimateMessage(Struct, frozen=True, kw_only=True):
+    """Here and in the other messages, an older worker omits the fields that have a default."""
+
     schema: int = SCHEMA
     grid: str
     time: str
@@ -64,6 +84,13 @@ class EstimateMessage(Struct, frozen=True, kw_only=True):
     iterations: int
     solve_seconds: float
     flows: FlowsMessage | UnsetType = UNSET
+    vm_sd_pu: Sequence[float | None] = ()
+    va_sd_deg: Sequence[float | None] = ()
+    chi_square: float | None = None
+    degrees_of_freedom: int | None = None
+    quality: Quality | None = None
+    reasons: Sequence[str] = ()
+    angle_references: Sequence[str] | UnsetType = UNSET
 
 
 class BadMeter(Struct, frozen=True):
@@ -92,6 +119,9 @@ class FlagsMessage(Struct, frozen=True, kw_only=True):
     unobservable_buses: Sequence[str]
     dead_buses: Sequence[str]
     suspect_branches: Sequence[str]
+    ambiguous: Sequence[Sequence[str]] = ()
+    jumped: Sequence[str] = ()
+    doubtful_buses: Sequence[str] = ()
 
 
 class ReportMessage(Struct, frozen=True, kw_only=True):
@@ -139,15 +169,12 @@ def encode(message: object) -> bytes:
     return msgspec.json.encode(message, enc_hook=_plain)
 
 
-def estimate_message(
-    result: Result, source: Origin | UnsetType = UNSET, flows: Flows | None = None
-) -> EstimateMessage:
-    """Build the message that publishes a result's voltages.
+def estimate_message(result: Result, source: Origin | UnsetType = UNSET) -> EstimateMessage:
+    """Build the message that publishes a result's voltages, and its flows if it has them.
 
     Args:
         result: The estimator's result.
         source: Where its snapshot was read, if that is to be published.
-        flows: The flows to include, if any. They are rounded to the watt.
     """
     estimate = result.estimate
     return EstimateMessage(
@@ -163,14 +190,33 @@ def estimate_message(
         objective=estimate.objective,
         iterations=estimate.iterations,
         solve_seconds=estimate.solve_seconds,
-        flows=UNSET if flows is None else _flows_message(flows),
+        flows=UNSET if result.flows is None else _flows_message(result.flows),
+        vm_sd_pu=_error_bars(estimate.vm_sd_pu, estimate.vm_pu),
+        va_sd_deg=_error_bars(estimate.va_sd_deg, estimate.va_deg),
+        chi_square=estimate.chi_square,
+        degrees_of_freedom=estimate.degrees_of_freedom,
+        quality=estimate.quality,
+        reasons=estimate.reasons,
+        angle_references=estimate.angle_references or UNSET,
     )
 
 
 def _flows_message(flows: Flows) -> FlowsMessage:
-    _, *numbers = FlowsMessage.__struct_fields__
-    columns = (getattr(flows, name).round(FLOW_DECIMALS) + 0.0 for name in numbers)
-    return FlowsMessage(flows.branches, *(column.tolist() for column in columns))
+    def column(name: str) -> list[float]:
+        if "_sd_" in name:
+            return _error_bars(getattr(flows, name), getattr(flows, name.replace("_sd_", "_")))
+        return list((getattr(flows, name).round(FLOW_DECIMALS) + 0.0).tolist())
+
+    return FlowsMessage(flows.branches, *map(column, FlowsMessage.__struct_fields__[1:]))
+
+
+def _error_bars(deviations: Floats | None, values: Floats) -> list[float]:
+    """Standard deviations to SD_DIGITS, or NaN for each of the values if there are none."""
+    if deviations is None:
+        return [np.nan] * len(values)
+    exponents = np.floor(np.log10(np.fmax(deviations, 10.0**-SD_DECIMALS)))
+    scale = 10.0 ** np.clip(SD_DIGITS - 1 - exponents, 0, SD_DECIMALS)
+    return list((np.rint(deviations * scale) / scale).tolist())
 
 
 def flags_message(result: Result, source: Origin | UnsetType = UNSET) -> FlagsMessage:
@@ -199,6 +245,9 @@ def flags_message(result: Result, source: Origin | UnsetType = UNSET) -> FlagsMe
         unobservable_buses=flags.unobservable_buses,
         dead_buses=flags.dead_buses,
         suspect_branches=flags.suspect_branches,
+        ambiguous=flags.ambiguous,
+        jumped=flags.jumped,
+        doubtful_buses=flags.doubtful_buses,
     )
 
 

@@ -14,6 +14,7 @@ from lavgrid._service import (
     EstimatorName,
     ModelName,
     PolicyName,
+    RefineRule,
     SolverName,
     ZeroInjectionRule,
     faults_in,
@@ -41,6 +42,9 @@ class GridSettings(Struct, frozen=True, forbid_unknown_fields=True):
     flows: bool = False
     max_age: Annotated[float, Meta(ge=0, le=1e9)] = 0.0
     node_breaker: bool = False
+    refine: RefineRule = "auto"
+    lookback: Annotated[float, Meta(ge=0, le=1e9)] = 60.0
+    max_sd: Annotated[float, Meta(gt=0)] = 0.02
 
 
 _CHOICES = [

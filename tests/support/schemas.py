@@ -50,7 +50,8 @@ def schema(name):
         "$schema": "https://json-schema.org/draft/2020-12/schema",
         "title": f"lavstream {name}, version {messages.SCHEMA}",
     }
-    return head | message | ({"$defs": parts} if parts else {})
+    # As JSON has it, where a default that is a tuple is a list.
+    return json.loads(json.dumps(head | message | ({"$defs": parts} if parts else {})))
 
 
 if __name__ == "__main__":

@@ -1,11 +1,13 @@
 """`lavstream estimate`: estimates the snapshots in a file, with no broker."""
 
 import sys
+from functools import partial
 from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
 from lavgrid import Fault, InputError
+from lavgrid._service import RefineRule
 from lavstream.cli.common import options, snapshot_input
 from lavstream.cli.common.progress import progress_bar
 from lavstream.cli.run import FLOWS, or_variable
@@ -39,6 +41,9 @@ def estimate(
     scan: snapshot_input.Scan = None,
     max_age: snapshot_input.MaxAge = None,
     node_breaker: options.NodeBreakerOption = False,
+    refine: Annotated[RefineRule, or_variable(options.REFINE, "REFINE")] = "auto",
+    lookback: Annotated[float, or_variable(options.LOOKBACK, "LOOKBACK")] = 60.0,
+    max_sd: Annotated[float, or_variable(options.MAX_SD, "MAX_SD")] = 0.02,
 ) -> None:
     """Estimate the state for each snapshot in a file.
 
@@ -59,6 +64,9 @@ def estimate(
         zero_injection=zero_injection,
         exact_margins=exact_margins,
         node_breaker=node_breaker,
+        refine=refine,
+        lookback=lookback,
+        max_sd=max_sd,
     )
     estimator = estimator_recipe(settings)()
     stored = snapshot_input.SnapshotFile(
@@ -87,8 +95,8 @@ def _answer(
     origin = FileSource(file.encode(errors="replace").decode(), line.line)
     if isinstance(line.snapshot, InputError):
         return rejected_message(str(line.snapshot), origin, line.payload, peek_grid(line.payload))
-    network = estimator.network if flows else None
-    return estimate_snapshot(line.snapshot, origin, line.payload, estimator.estimate, network)
+    solve = partial(estimator.estimate, flows=flows)
+    return estimate_snapshot(line.snapshot, origin, line.payload, solve)
 
 
 def _json_line(answer: "Estimated | RejectedMessage") -> bytes:

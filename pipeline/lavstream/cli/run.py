@@ -11,7 +11,14 @@ import msgspec
 from typer import Option
 
 from lavgrid import Fault, InputError
-from lavgrid._service import EstimatorName, ModelName, PolicyName, SolverName, ZeroInjectionRule
+from lavgrid._service import (
+    EstimatorName,
+    ModelName,
+    PolicyName,
+    RefineRule,
+    SolverName,
+    ZeroInjectionRule,
+)
 from lavstream.cli.common import options
 from lavstream.settings import Settings, make_settings, override, read_settings
 from lavstream.terminal import start_logging
@@ -69,6 +76,9 @@ def run(
     max_age: Annotated[float | None, or_variable(MAX_AGE, "MAX_AGE")] = None,
     session_seconds: Annotated[float | None, or_variable(SESSION, "SESSION_SECONDS")] = None,
     node_breaker: Annotated[bool | None, or_variable(options.NODE_BREAKER, "NODE_BREAKER")] = None,
+    refine: Annotated[RefineRule | None, or_variable(options.REFINE, "REFINE")] = None,
+    lookback: Annotated[float | None, or_variable(options.LOOKBACK, "LOOKBACK")] = None,
+    max_sd: Annotated[float | None, or_variable(options.MAX_SD, "MAX_SD")] = None,
     verbose: Annotated[bool, or_variable(VERBOSE, "VERBOSE")] = False,
 ) -> None:
     """Run a worker: snapshots in from Kafka, estimates and flags out.
@@ -96,6 +106,9 @@ def run(
         cache_dir=cache_dir,
         flows=flows,
         node_breaker=node_breaker,
+        refine=refine,
+        lookback=lookback,
+        max_sd=max_sd,
         coordinates=coordinates,
         drain_seconds=drain_seconds,
         threads=threads,

@@ -16,6 +16,9 @@ from lavstream.settings import GridSettings
 
 NUMERICAL_PACKAGES = ("highspy", "numpy", "qdldl", "scipy")
 
+AFTER_THE_PLAN = ("refine", "lookback", "max_sd")
+"""These options do not change a leverage plan, so stored plans outlast a change to them."""
+
 
 @dataclass(frozen=True)
 class LoadedGrid:
@@ -27,7 +30,7 @@ class LoadedGrid:
     recipe: partial[Estimator]
     """Makes an equal estimator. Unlike the estimator, it can be sent to another process."""
     digest: str
-    """A hash of the network, meters, options and code. Equal digests give equal results."""
+    """A hash of the network, meters, options and code. Equal digests give equal plans."""
 
 
 def load_grid(name: str, settings: GridSettings) -> LoadedGrid:
@@ -43,7 +46,8 @@ def load_grid(name: str, settings: GridSettings) -> LoadedGrid:
     network, meters = recipe.args
     # Hash what was read, and not the files, which may have changed again since.
     digest = hashlib.sha256(_code_digest())
-    for part in (*_content(network), repr((tuple(meters), recipe.keywords)).encode()):
+    options = {key: value for key, value in recipe.keywords.items() if key not in AFTER_THE_PLAN}
+    for part in (*_content(network), repr((tuple(meters), options)).encode()):
         digest.update(hashlib.sha256(part).digest())
     estimator = recipe()
     estimator.warm()

@@ -86,10 +86,7 @@ class SnapshotProcessor:
         if 0 < max_age < age:
             reason = f"stale: the snapshot is {age:.3f} s old, and max_age is {max_age:g} s"
             return _rejection(record, reason, snapshot.grid, "stale")
-        network = grid.estimator.network if grid.settings.flows else None
-        answer = estimate_snapshot(
-            snapshot, record.source, record.value, scheduler.estimate, flows_in=network
-        )
+        answer = estimate_snapshot(snapshot, record.source, record.value, scheduler.estimate)
         if isinstance(answer, RejectedMessage):
             return Rejected(answer)
         self.displays.of(grid)  # After a reload this reads a file, so it is done in this thread.

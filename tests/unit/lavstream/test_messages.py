@@ -39,7 +39,23 @@ def test_an_estimate_has_the_fields_of_the_contract_and_null_for_unknown():
         "objective": None,
         "iterations": 3,
         "solve_seconds": 0.25,
+        "vm_sd_pu": [None, None],
+        "va_sd_deg": [None, None],
+        "chi_square": None,
+        "degrees_of_freedom": None,
+        "quality": None,
+        "reasons": [],
     }
+
+
+def test_error_bars_have_three_digits():
+    deviations = np.array([0.00123456, 0.0999999, 12.345, 4321.9, 3e-15, 0, np.nan, np.inf])
+    buses, ones = tuple("abcdefgh"), np.ones(8)
+    estimate = Estimate("abc", "ok", buses, ones, ones, 1, 3, 0.25, vm_sd_pu=deviations)
+    flags = Flags("abc", "current", (), (), (), (), {}, (), (), (), (), ())
+    result = Result("g", datetime(2026, 1, 5, tzinfo=UTC), 0, Configuration(), estimate, flags)
+    sent = as_json(messages.estimate_message(result))["vm_sd_pu"]
+    assert sent == [0.00123, 0.1, 12.3, 4322, 0, 0, None, None]
 
 
 @pytest.mark.parametrize("count", [0, 1, 500])

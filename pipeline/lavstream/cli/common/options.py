@@ -5,7 +5,13 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from lavgrid._service import EstimatorName, ModelName, PolicyName, SolverName, ZeroInjectionRule
+from lavgrid._service import (
+    EstimatorName,
+    ModelName,
+    PolicyName,
+    SolverName,
+    ZeroInjectionRule,
+)
 
 NETWORK = Argument(metavar="NETWORK", help="A network file, or the built-in ieee14.")
 METERS = Argument(metavar="METERS", help="The meters, as CSV.")
@@ -23,6 +29,13 @@ EXACT_MARGINS = Option("--exact-margins", help="Give exact margins above 500 row
 NODE_BREAKER = Option(
     "--node-breaker", help="Keep the model's switches, and give results by busbar section."
 )
+REFINE = Option(
+    "--refine", help="on: publish least squares on the sound meters. auto: on for guarded LAV."
+)
+LOOKBACK = Option(
+    "--lookback", metavar="SECONDS", help="How old a frame may be to break a tie. 0: use none."
+)
+MAX_SD = Option("--max-sd", metavar="PU", help="A less certain voltage makes an estimate degraded.")
 
 NetworkArgument = Annotated[str, NETWORK]
 MetersArgument = Annotated[Path, METERS]

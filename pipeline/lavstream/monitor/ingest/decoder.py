@@ -34,11 +34,14 @@ class _Estimate(EstimateMessage, frozen=True, kw_only=True):
     source: KafkaSource
 
     def __post_init__(self) -> None:
-        lists: list[list[Sized]] = [[self.buses, self.vm_pu, self.va_deg]]
+        optional = self.vm_sd_pu, self.va_sd_deg, self.angle_references or ()
+        of_buses: list[Sized] = [self.buses, self.vm_pu, self.va_deg, *filter(None, optional)]
+        of_branches: list[Sized] = []
         if self.flows:
-            *of_branches, p_injected, q_injected = msgspec.structs.astuple(self.flows)
-            lists = [[*lists[0], p_injected, q_injected], of_branches]
-        if any(len({*map(len, alike)}) > 1 for alike in lists):
+            of_branches.append(self.flows.branches)
+            for name, column in self.flows.columns().items():
+                (of_buses if "injected" in name else of_branches).append(column)
+        if any(len({*map(len, alike)}) > 1 for alike in (of_buses, of_branches)):
             raise ValueError("the lists of an estimate differ in length")
 
 

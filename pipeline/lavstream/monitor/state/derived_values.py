@@ -4,7 +4,6 @@ from functools import cached_property
 
 import numpy as np
 from msgspec import UNSET
-from msgspec.structs import astuple
 
 from lavgrid import Flows, InputError, compute_flows
 from lavgrid._service import USUAL_VM_PU, Floats, Mask, Residuals, resolve
@@ -38,6 +37,7 @@ class DerivedValues:
         """Files that do not fit the estimate are not used."""
         self.vm_pu = np.array(sample.estimate.vm_pu, float)
         self.va_deg = np.array(sample.estimate.va_deg, float)
+        self._references = sample.estimate.angle_references or ()
 
     @cached_property
     def vm_limits(self) -> tuple[Floats, Floats]:
@@ -56,7 +56,8 @@ class DerivedValues:
     def _snapshot(self) -> SolvedSnapshot | None:
         if self.display is None or self.sample.snapshot is None:
             return None
-        return self.sample.snapshot.solved(self.display.meters, self.vm_pu, self.va_deg)
+        meters = self.display.meters
+        return self.sample.snapshot.solved(meters, self.vm_pu, self.va_deg, self._references)
 
     @cached_property
     def closed(self) -> Mask | None:
@@ -73,13 +74,18 @@ class DerivedValues:
     def flows(self) -> Flows | None:
         """The flows in the estimate message, or else those that follow from its voltages."""
         if (sent := self.sample.estimate.flows) is not UNSET:
-            branches, *columns = astuple(sent)
-            return Flows(tuple(branches), *(np.array(column, float) for column in columns))
+            columns = {name: np.array(column, float) for name, column in sent.columns().items()}
+            return Flows(tuple(sent.branches), **columns)
         if self.display is None or self._snapshot is None or self.closed is None:
             return None
-        network, switching = self.display.network, self._snapshot.switching
-        ratings = network.limits.rating_mva
-        return compute_flows(network, self.vm_pu, self.va_deg, switching, rating_mva=ratings)
+        return compute_flows(
+            self.display.network,
+            self.vm_pu,
+            self.va_deg,
+            self._snapshot.switching,
+            rating_mva=self.display.network.limits.rating_mva,
+            angle_references=self._references,
+        )
 
     @cached_property
     def residuals(self) -> Residuals | None:

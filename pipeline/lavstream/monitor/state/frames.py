@@ -17,7 +17,7 @@ MOST_SAMPLES = 180
 SAMPLE_BYTES = 32 << 20
 """For one grid. The trends of a large grid reach less far back."""
 
-BUS_BYTES, BRANCH_BYTES = 200, 220
+BUS_BYTES, BRANCH_BYTES = 330, 350
 """What an estimate holds of each, as Python objects."""
 
 LEAST_STALL_SECONDS = 3.0

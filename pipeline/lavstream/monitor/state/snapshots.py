@@ -4,6 +4,7 @@ A worker hands both over with each result. The standalone monitor has only the s
 and derives the same from them when a browser asks.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from lavgrid import InputError, Meters, Switching
@@ -26,7 +27,9 @@ class SolvedSnapshot:
         """The bytes of memory that it takes."""
         return METER_BYTES * len(self.meter_ids)
 
-    def solved(self, meters: Meters, vm_pu: Floats, va_deg: Floats) -> "SolvedSnapshot":
+    def solved(
+        self, meters: Meters, vm_pu: Floats, va_deg: Floats, angle_references: Sequence[str]
+    ) -> "SolvedSnapshot":
         """Itself: there is nothing left to derive."""
         return self
 
@@ -50,13 +53,16 @@ class RawSnapshot:
         except InputError:
             return None
 
-    def solved(self, meters: Meters, vm_pu: Floats, va_deg: Floats) -> SolvedSnapshot | None:
+    def solved(
+        self, meters: Meters, vm_pu: Floats, va_deg: Floats, angle_references: Sequence[str]
+    ) -> SolvedSnapshot | None:
         """Derive the residuals at the published voltages.
 
         Args:
             meters: The grid's meters.
             vm_pu: The estimate's magnitudes, of shape (buses,).
             va_deg: The estimate's angles, of shape (buses,).
+            angle_references: The estimate's, or none if it has none.
         Returns:
             None if the payload is no snapshot. Its residuals are None if it does not fit the grid.
         """
@@ -65,7 +71,7 @@ class RawSnapshot:
         except InputError:
             return None
         try:
-            residuals = residuals_at(meters, snapshot, vm_pu, va_deg)
+            residuals = residuals_at(meters, snapshot, vm_pu, va_deg, angle_references)
         except InputError:
             residuals = None
         return SolvedSnapshot(snapshot.switching, meters.ids, residuals)

@@ -76,7 +76,7 @@ class AnalysisScheduler:
         Raises:
             InputError: The snapshot does not fit the network or the meters.
         """
-        return self.grid.estimator.estimate(snapshot, wait=False)
+        return self.grid.estimator.estimate(snapshot, wait=False, flows=self.grid.settings.flows)
 
     def on_result(self, result: Result, source: Origin) -> None:
         """Queue the analyses that a result calls for. `source` is where its snapshot was read."""
