@@ -4,6 +4,7 @@ The service may import this module and the public packages, and an import contra
 These names may change in any release.
 """
 
+from lavgrid.checks.accounts import Accounts
 from lavgrid.checks.findings import Finding
 from lavgrid.checks.network_and_meters import check_model
 from lavgrid.checks.snapshots import check_snapshots
@@ -65,6 +66,7 @@ __all__ = [
     "RATIO_RANGE",
     "UNITS",
     "USUAL_VM_PU",
+    "Accounts",
     "Cache",
     "Changes",
     "Columns",

@@ -6,11 +6,13 @@ from functools import cached_property
 
 import numpy as np
 
+from lavgrid.checks.accounts import Accounts
 from lavgrid.checks.findings import Finding
+from lavgrid.checks.solved_state import check_solved_state
 from lavgrid.checks.suggestions import suggestion_for
 from lavgrid.errors import Fault, InputError
 from lavgrid.estimator import Estimator
-from lavgrid.formats.account import listed
+from lavgrid.formats.account import collected, listed
 from lavgrid.formats.meters import MeterFile, all_faults, scan_meters
 from lavgrid.formats.networks.reader import read_network
 from lavgrid.formats.tabular.text import FilePath, faults_in
@@ -52,15 +54,17 @@ def check_model(
     name: ModelName = "auto",
     zero_injection: ZeroInjectionRule = "off",
     node_breaker: bool = False,
+    accounts: Accounts | None = None,
 ) -> tuple[Model | None, list[Finding]]:
-    """The findings, and as much of a model as they leave."""
-    network, findings = None, []
+    """The findings, and as much of a model as they leave. The readers report to `accounts`."""
+    network, findings, accounts = None, [], accounts or Accounts()
     try:
-        network = read_network(network_file, node_breaker=node_breaker)
+        with accounts.of(network_file):
+            network = read_network(network_file, node_breaker=node_breaker)
     except InputError as error:
         findings += [Finding("error", fault) for fault in error.faults]
     try:
-        with faults_in(meters_file):
+        with faults_in(meters_file), accounts.of(meters_file):
             file = scan_meters(meters_file, network.buses.ids if network else ())
             if network is None:
                 return None, findings + _in_meters(*_anywhere(file), str(meters_file))
@@ -76,8 +80,16 @@ def check_model(
         return None, findings + [Finding("error", fault) for fault in error.faults]
     return model, [
         *findings,
+        *_against_its_solution(network, str(network_file), accounts),
         *_observability_findings(model, str(network_file), whole=not findings),
     ]
+
+
+def _against_its_solution(network: Network, file: str, accounts: Accounts) -> Iterator[Finding]:
+    if network.substations:  # The solved state is by the buses that the file's switches make.
+        with (accounts := Accounts()).of(file):
+            network = read_network(file)
+    return check_solved_state(network, accounts.by_file[file].solved, file)
 
 
 def _in_meters(file: MeterFile, network: Network, path: str) -> list[Finding]:
@@ -94,7 +106,8 @@ def _in_meters(file: MeterFile, network: Network, path: str) -> list[Finding]:
 
 def _anywhere(file: MeterFile) -> tuple[MeterFile, Network]:
     """The meters at one place of a stand-in network, to find the faults that are their own."""
-    network = read_network("ieee14")
+    with collected():
+        network = read_network("ieee14")
     network = replace(network, buses=replace(network.buses, base_kv=np.full(14, 100.0)))
 
     def moved(meter: Meter) -> Meter:

@@ -25,12 +25,15 @@ class SolvedState:
     Attributes:
         voltages: The complex voltage in pu, by the bus's id.
         injections: The MVA that loads and generators inject, without shunts, by the bus's id.
-        flows: The MVA that enters a branch, by its name and the id of the bus at that end.
+        flows: The MVA that enters a branch, by its name and the end: 0 for from, and 1 for to.
+        may_differ: Whether the results need not fit the model: they may be only a starting point,
+            or have been reached at other taps.
     """
 
     voltages: dict[str, complex] = field(default_factory=dict)
     injections: dict[str, complex] = field(default_factory=dict)
-    flows: dict[tuple[str, str], complex] = field(default_factory=dict)
+    flows: dict[tuple[str, int], complex] = field(default_factory=dict)
+    may_differ: bool = False
 
 
 class Account:
@@ -73,6 +76,14 @@ class Account:
         """
         self._remarks[what].extend(names)
 
+    def include(self, other: "Account") -> None:
+        """Add another finished account of the same source to this one."""
+        self.counts |= other.counts
+        self.unused = list(dict.fromkeys([*self.unused, *other.unused]))
+        self.solved = other.solved if other.solved.voltages else self.solved
+        for what, names in other._remarks.items():
+            self.remark(what, *names)
+
     @property
     def lost(self) -> list[Fault]:
         """A fault for each element that was entered and not struck off."""
@@ -87,9 +98,9 @@ class Account:
 
     def summary(self, most: int = NAMES_IN_A_WARNING) -> str:
         """The counts, and up to `most` of the things that were not used, on one line."""
-        counts = listed([f"{kind} {n}" for kind, n in self.counts.items()], len(self.counts))
-        parts = {"read": counts, "not used": listed(list(dict.fromkeys(self.unused)), most)}
-        return "; ".join(f"{what}: {text}" for what, text in parts.items() if text)
+        counts = listed([f"{kind} ({n})" for kind, n in self.counts.items() if n], len(self.counts))
+        parts = {"Read": counts, "Not used": listed(list(dict.fromkeys(self.unused)), most)}
+        return " ".join(f"{what}: {text}." for what, text in parts.items() if text)
 
     def report(self) -> None:
         """Hand the finished account to the innermost `collected`, or else log it."""
@@ -99,7 +110,7 @@ class Account:
         for sentence in self.remarks():
             logger.warning("%s.", sentence)
         if self.unused:
-            logger.info("What the file holds was %s.", self.summary())
+            logger.info("%s", self.summary())
 
 
 _collector: ContextVar[list[Account] | None] = ContextVar("collector", default=None)

@@ -37,23 +37,33 @@ def check(
     Given snapshots, it also points out meters that look reversed or in the wrong unit.
     Exits with 2 after an error, and with 1 after a warning.
     """
-    from lavgrid._service import check_model, check_snapshots
+    from lavgrid._service import Accounts, check_model, check_snapshots
 
-    usable, findings = check_model(network, meters, model, zero_injection, node_breaker)
+    accounts = Accounts()
+    usable, findings = check_model(network, meters, model, zero_injection, node_breaker, accounts)
     if snapshots is not None:
         stored = snapshot_input.SnapshotFile(
             snapshots, None, time_zone, date_order, point_map, scan, max_age
         )
-        findings += check_snapshots(
-            usable, stored.lines(usable.meters if usable else ()), snapshots
-        )
+        with accounts.of(snapshots):
+            lines = stored.lines(usable.meters if usable else ())
+            findings += check_snapshots(usable, lines, snapshots)
+    findings += accounts.notes()
     levels = Counter(finding.level for finding in findings)
     if as_json:
-        show_json(
-            {"findings": [{"level": f.level, **asdict(f.fault), "fix": f.fix} for f in findings]}
-        )
+        listed = [{"level": f.level, **asdict(f.fault), "fix": f.fix} for f in findings]
+        files = [
+            {"file": file, "read": dict(account.counts), "not_used": account.unused}
+            for file, account in accounts.by_file.items()
+        ]
+        show_json({"findings": listed, "files": files})
     else:
         counts = ", ".join(f"{n} {level}{'s' * (n > 1)}" for level, n in levels.items())
+        show_lines(
+            f"{file}: {account.summary(len(account.unused))}"
+            for file, account in accounts.by_file.items()
+            if account.unused
+        )
         show_lines([*_lines(findings), f"{counts}." if counts else "No faults found."])
     if levels["error"] or levels["warning"]:
         raise Exit(WRONG_CALL if levels["error"] else FAILED)

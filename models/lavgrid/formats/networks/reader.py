@@ -10,7 +10,13 @@ from lavgrid.formats.networks.inventory import NO_SWITCHES
 from lavgrid.formats.networks.matpower.case import parse_matpower
 from lavgrid.formats.networks.matpower.matfile import parse_matfile
 from lavgrid.formats.networks.pandapower.network import parse_pandapower
-from lavgrid.formats.networks.powsybl.files import parse_raw, parse_xiidm, read_cgmes
+from lavgrid.formats.networks.powsybl.files import (
+    parse_jiidm,
+    parse_raw,
+    parse_ucte,
+    parse_xiidm,
+    read_cgmes,
+)
 from lavgrid.formats.tabular.text import FilePath, faults_in, read_text
 from lavgrid.grid.network import Network
 
@@ -34,10 +40,13 @@ _READERS: dict[str, Callable[[Path, bool], Network]] = {
     ".xiidm": _as_text(parse_xiidm),
     ".iidm": _as_text(parse_xiidm),
     ".xml": _as_text(parse_xiidm),
+    ".jiidm": _as_text(parse_jiidm),
+    ".uct": _as_text(parse_ucte),
+    ".ucte": _as_text(parse_ucte),
     ".zip": read_cgmes,
     ".json": _as_text(parse_pandapower),
 }
-_OTHER_FORMATS = (".csv", ".xlsx", ".jsonl", ".py", ".p", ".uct", ".dss", ".rawx", ".sav")
+_OTHER_FORMATS = (".csv", ".xlsx", ".jsonl", ".py", ".p", ".dss", ".rawx", ".sav")
 
 
 def read_network(source: FilePath, *, node_breaker: bool = False) -> Network:
@@ -45,7 +54,8 @@ def read_network(source: FilePath, *, node_breaker: bool = False) -> Network:
 
     Args:
         source: "ieee14", or a path. The suffix gives the format: MATPOWER (.m, .mat), PSS/E (.raw),
-            XIIDM (.xiidm, .iidm, .xml), CGMES (.zip, or a folder) or pandapower (.json).
+            XIIDM (.xiidm, .iidm, .xml), JIIDM (.jiidm), UCTE (.uct, .ucte), CGMES (.zip, or a
+            folder) or pandapower (.json).
         node_breaker: Keep the model's switches, so that snapshots can name them. The buses are then
             its busbar sections, under their own ids.
     Returns:

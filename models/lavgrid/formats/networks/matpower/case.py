@@ -1,17 +1,16 @@
 """The conversion of a MATPOWER case to a network, with checks on its tables."""
 
-import logging
+from collections import Counter
 from collections.abc import Iterator
 
 import numpy as np
 
 from lavgrid.errors import Fault, raise_if_any
+from lavgrid.formats.account import Account
 from lavgrid.formats.networks.matpower.tables import BUS_TYPES, COLUMNS, Case, read_case
 from lavgrid.grid.limits import USUAL_VM_PU, Limits
 from lavgrid.grid.network import Branches, Buses, Generators, Network
-from lavgrid.numerics.arrays import Complexes, Floats, Indices
-
-logger = logging.getLogger(__name__)
+from lavgrid.numerics.arrays import Complexes, Floats, Indices, sums_at
 
 
 def parse_matpower(source: str) -> Network:
@@ -25,7 +24,38 @@ def network_of(case: Case, limits: Limits | None = None) -> Network:
     buses = _buses(case)
     branches, generators = _branches(case, buses), _generators(case, buses)
     equipped = tuple(np.unique(_source_buses(case)).tolist())
-    return Network(case.base_mva, buses, branches, generators, limits, equipped=equipped)
+    network = Network(case.base_mva, buses, branches, generators, limits, equipped=equipped)
+    _account(case, network).report()
+    return network
+
+
+def _account(case: Case, network: Network) -> Account:
+    """Each row of the tables is one element of the network, so none can be lost."""
+    account = Account()
+    tables = {"bus": case.bus, "gen": case.gen, "branch": case.branch, "dcline": case.dcline}
+    account.counts += Counter({name: len(table) for name, table in tables.items()})
+    account.unused = list(case.unused)
+    if count := np.count_nonzero(case.dcline["BR_STATUS"] > 0):
+        account.remark(
+            f"The case has {count} DC line(s) in service. Each end is taken as a generator: "
+            "a p or q meter at its bus must include the converter's power"
+        )
+    buses, generators, solved = network.buses, network.generators, account.solved
+    solved.voltages = dict(zip(buses.ids, buses.voltage.tolist(), strict=True))
+    injected = sums_at(generators.bus, generators.power, len(buses)) - buses.load
+    # Many cases keep a solved state, but not the reactive power that it asks of the generators.
+    injected.imag[generators.bus] = np.nan
+    solved.injections = {
+        bus: complex(pu.real * case.base_mva, pu.imag * case.base_mva)
+        for bus, pu in zip(buses.ids, injected.tolist(), strict=True)
+    }
+    pf, qf, pt, qt = (case.branch.optional(COLUMNS["branch"][n]) for n in ("PF", "QF", "PT", "QT"))
+    solved.may_differ = not np.any(pf[np.isfinite(pf)])
+    if not solved.may_differ:
+        for side, (p, q) in enumerate([(pf, qf), (pt, qt)]):
+            for name, mw, mvar in zip(network.branch_names, p, q, strict=True):
+                solved.flows[name, side] = complex(mw, mvar)
+    return account
 
 
 def _limits(case: Case) -> Limits:
@@ -69,12 +99,6 @@ def _branches(case: Case, buses: Buses) -> Branches:
 def _generators(case: Case, buses: Buses) -> Generators:
     """The generators, then the ends of the DC lines, which the AC grid sees as generators."""
     gen, line = case.gen, case.dcline
-    if count := np.count_nonzero(line["BR_STATUS"] > 0):
-        logger.warning(
-            "The case has %d DC line(s) in service. Each end is taken as a generator: "
-            "a p or q meter at its bus must include the converter's power.",
-            count,
-        )
     received = line["PF"] - line["LOSS0"] - line["LOSS1"] * line["PF"]
     bus = _source_buses(case)
     active = np.concatenate([gen["PG"], -line["PF"], received])

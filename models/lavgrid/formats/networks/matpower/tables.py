@@ -70,9 +70,12 @@ class CaseTable:
     def __getitem__(self, column: str) -> Floats:
         return self.columns[column]
 
+    def __len__(self) -> int:
+        return len(next(iter(self.columns.values())))
+
     def optional(self, number: int) -> Floats:
         """The column of this number, from 1, unchecked. All NaN if the table is too narrow."""
-        count = len(next(iter(self.columns.values())))
+        count = len(self)
         matrix = self.workspace.matrix(self.variable)
         if matrix is None or not count or matrix.shape[1] < number:
             return np.full(count, np.nan)
@@ -95,6 +98,8 @@ class Case:
     gen: CaseTable
     branch: CaseTable
     dcline: CaseTable
+    unused: tuple[str, ...]
+    """The names of its other fields, such as its costs."""
 
 
 def read_case(source: str) -> Case:
@@ -122,7 +127,9 @@ def case_in(workspace: CaseVariables, prefix: str) -> Case:
             faults.extend(error.faults)
     if faults:
         raise InputError(*sorted(dict.fromkeys(faults), key=lambda fault: fault.line or 0))
-    return Case(base_mva, **tables)
+    fields = (name for name in workspace.variables if prefix and name.startswith(prefix))
+    used = {prefix + name for name in ("version", "baseMVA", *_USED)}
+    return Case(base_mva, **tables, unused=tuple(name for name in fields if name not in used))
 
 
 def _base_mva(workspace: CaseVariables, variable: str) -> float:

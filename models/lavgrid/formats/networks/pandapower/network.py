@@ -2,8 +2,8 @@
 
 import cmath
 import math
-from collections.abc import Callable, Mapping
-from contextlib import ExitStack
+from collections.abc import Callable, Collection, Mapping
+from contextlib import AbstractContextManager, ExitStack
 from functools import partial
 from typing import Any
 
@@ -11,12 +11,19 @@ from lavgrid.errors import Fault, InputError
 from lavgrid.formats.networks.builder import AS_INJECTION, Bus, NetworkBuilder, Section
 from lavgrid.formats.networks.inventory import Switch
 from lavgrid.formats.networks.pandapower import transformers
+from lavgrid.formats.networks.pandapower.solution import solved_state
 from lavgrid.formats.networks.pandapower.tables import ElementRow, Net, net_in_json, net_in_object
 from lavgrid.grid.network import Network
 
-SWITCH_IMPEDANCE_ANGLE = math.atan(1 / 2)
-"""The file gives only the size of a switch's impedance. pandapower takes R/X to be 2."""
+SWITCH_R_OVER_X = 2.0
+"""The file gives only the size of a switch's impedance. This is pandapower's default."""
 
+RESISTANCE_PER_KELVIN = 0.004
+"""pandapower's default for a line's alpha."""
+
+_CURVES = ("characteristic", "characteristic_table")
+_CIRCUIT_OPTIONS = {"tdpf": False, "calculate_voltage_angles": True, "run_control": False}
+"""Options that change the circuit unless they have these values, and that we do not follow."""
 _SWITCHED = {"l": "line", "t": "trafo", "t3": "trafo3w"}
 
 
@@ -77,12 +84,36 @@ class _Reader:
         readers = branches | others
         for table in readers | dict.fromkeys(self.net.tables):
             for row in self.net[table]:
-                with self.grid.element(row.id), ExitStack() as devices:
+                with self.element(row), ExitStack() as devices:
                     if table not in branches:
                         self.equip(row, devices)
                     if table in branches or row.in_service:
                         readers.get(table, self.unknown)(row)
+        self.close_account(readers)
         return self.grid.network()
+
+    def element(self, row: ElementRow) -> AbstractContextManager[None]:
+        idle = row.table != "bus" and row.cells.get("in_service") is False
+        return self.grid.element(row.id, idle=idle)
+
+    def close_account(self, read: Collection[str]) -> None:
+        """Every row of the tables in `read` was read or refused, but not every column."""
+        account, options = self.grid.account, self.net.options
+        for table, rows in self.net.tables.items():
+            if rows and table in read:
+                account.counts[table] = len(rows)
+                filled = {c: None for row in rows for c, cell in row.cells.items() if cell != ""}
+                account.unused += [f"{table}.{c}" for c in filled if c not in rows[0].asked]
+            elif (
+                rows and not (table.endswith(_CURVES) and rows[0].asked) and table != "measurement"
+            ):
+                account.unused.insert(0, f"the table {table}")
+        for name in (name for name in options.cells if name not in options.asked):
+            if name in _CIRCUIT_OPTIONS and options.cells[name] != _CIRCUIT_OPTIONS[name]:
+                account.remark("These options of the power flow are not followed", name)
+            else:
+                account.unused.append(f"the option {name}")
+        account.solved = solved_state(self.net)
 
     def at(self, row: ElementRow, column: str = "bus") -> Bus:
         return self.bay_nodes.get((row.id, row.text(column))) or self.grid.bus(row.text(column))
@@ -105,7 +136,8 @@ class _Reader:
         closed, kind = row.flag("closed", default=True), row.text("et")
         if kind == "b":
             start, end = self.at(row), self.at(row, "element")
-            ohms = cmath.rect(max(row.number("z_ohm", 0), 0), SWITCH_IMPEDANCE_ANGLE)
+            angle = math.atan2(1, self.net.options.number("switch_rx_ratio", SWITCH_R_OVER_X))
+            ohms = cmath.rect(max(row.number("z_ohm", 0), 0), angle)
             if self.grid.inventory.node_breaker and not ohms:
                 self.keep_switch(row, start, end)
             else:
@@ -135,15 +167,18 @@ class _Reader:
     def closed(self, row: ElementRow, start: Bus, end: Bus) -> tuple[bool, bool]:
         # Only a line stays charged from one end when the bus at its other is out of service.
         on = row.in_service and (row.table == "line" or (start.in_service and end.in_service))
-        return (
-            on and (row.id, start.id) not in self.open_ends,
-            on and (row.id, end.id) not in self.open_ends,
-        )
+        at_start, at_end = (on and (row.id, bus.id) not in self.open_ends for bus in (start, end))
+        if self.net.options.flag("neglect_open_switch_branches"):
+            return (at_start and at_end,) * 2
+        return at_start, at_end
 
     def line(self, row: ElementRow) -> None:
         start, end = self.at(row, "from_bus"), self.at(row, "to_bus")
         km, parallel, turns = row.number("length_km"), row.number("parallel", 1), start.kv / end.kv
         ohms = row.pair("r_ohm_per_km", "x_ohm_per_km") * km / parallel / turns**2
+        if self.net.options.flag("consider_line_temperature"):
+            warmer = row.number("temperature_degree_celsius") - 20
+            ohms += ohms.real * warmer * row.number("alpha", RESISTANCE_PER_KELVIN)
         omega = math.tau * self.net.settings.number("f_hz")
         per_km = row.number("g_us_per_km", 0) * 1e-6 + 1e-9j * omega * row.number("c_nf_per_km")
         half = per_km * km * parallel / 2 * turns**2
@@ -153,14 +188,19 @@ class _Reader:
     def trafo(self, row: ElementRow) -> None:
         start, end = self.at(row, "hv_bus"), self.at(row, "lv_bus")
         section = transformers.two_windings(self.net, row)
+        for what in transformers.doubtful_taps(self.net, row):
+            self.grid.remark(what, row.id)
         self.grid.add_branch(row.id, start, end, section, self.closed(row, start, end))
 
     def trafo3w(self, row: ElementRow) -> None:
         hv, mv, lv = (self.at(row, f"{side}_bus") for side in transformers.WINDINGS)
-        star = self.grid.add_bus(row.id, Bus(row.id, hv.kv, row.text("name"), internal=True))
-        legs = zip(transformers.WINDINGS, [(hv, star), (star, mv), (star, lv)], strict=True)
-        sections = transformers.three_windings(self.net, row)
-        for (side, ends), section in zip(legs, sections, strict=True):
+        star = Bus(row.id, hv.kv, row.text("name"), internal=True)
+        legs = [(hv, star), (star, mv), (star, lv)]
+        sections = self.grid.star_equivalent(star, legs, transformers.three_windings(self.net, row))
+        self.grid.add_bus(row.id, star)
+        for what in transformers.doubtful_taps(self.net, row):
+            self.grid.remark(what, row.id)
+        for side, ends, section in zip(transformers.WINDINGS, legs, sections, strict=True):
             self.grid.add_branch(f"{row.id}:{side}", *ends, section, self.closed(row, *ends))
 
     def impedance(self, row: ElementRow) -> None:

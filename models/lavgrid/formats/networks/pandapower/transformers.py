@@ -2,13 +2,16 @@
 
 import cmath
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 from lavgrid.errors import Fault, InputError
 from lavgrid.formats.networks.builder import Section
+from lavgrid.formats.networks.pandapower.splines import impedances_at_tap
 from lavgrid.formats.networks.pandapower.tables import ElementRow, Net
 
 WINDINGS = ("hv", "mv", "lv")
+_TAPS = ("tap", "tap2")
 
 
 @dataclass(frozen=True)
@@ -28,11 +31,11 @@ class _Pair:
             return replace(self, hv_kv=self.hv_kv * factor)
         return replace(self, lv_kv=self.lv_kv * factor) if side == "lv" else self
 
-    def section(self) -> Section:
-        """The pi equivalent of hv -- a -- (y to ground) -- b -- lv."""
+    def section(self, net: Net) -> Section:
+        """The pi equivalent of hv -- a -- (y to ground) -- b -- lv, unless the net asks for pi."""
         z, y = self.leakage * abs(self.lv_kv) ** 2, self.magnetising_mva / abs(self.lv_kv) ** 2
-        if not z:
-            raise InputError(Fault("a transformer needs an impedance"))
+        if not z or net.options.text("trafo_model") == "pi":
+            return Section(z, y / 2, y / 2, self.hv_kv / self.lv_kv)
         a = complex(z.real * self.hv_share.real, z.imag * self.hv_share.imag)
         b = z - a
         series = z + a * b * y
@@ -49,9 +52,11 @@ def two_windings(net: Net, row: ElementRow) -> Section:
         _magnetising(row, rating) * parallel,
         row.pair("leakage_resistance_ratio_hv", "leakage_reactance_ratio_hv", 0.5),
     )
-    for tap in ("tap", "tap2"):
-        pair = pair.tapped(row.text(f"{tap}_side"), _tap_factor(row, tap))
-    return pair.section()
+    if not pair.leakage:
+        raise InputError(Fault("a transformer needs an impedance"))
+    for tap in _TAPS:
+        pair = pair.tapped(row.text(f"{tap}_side"), _tap_factor(net, row, tap))
+    return pair.section(net)
 
 
 def three_windings(net: Net, row: ElementRow) -> list[Section]:
@@ -63,8 +68,11 @@ def three_windings(net: Net, row: ElementRow) -> list[Section]:
         _leakage(row, f"_{side}") / min(rating[k], rating[(k + 1) % 3])
         for k, side in enumerate(WINDINGS)
     ]
-    if (loss_side := row.text("loss_side") or "hv") not in WINDINGS:
-        raise InputError(Fault("the iron losses must be at hv, mv or lv", "loss_side"))
+    if not any(between):
+        raise InputError(Fault("a transformer needs an impedance"))
+    loss_side = row.text("loss_side") or net.options.text("trafo3w_losses").lower() or "hv"
+    if loss_side not in (*WINDINGS, "star"):
+        raise InputError(Fault("the iron losses must be at hv, mv, lv or star", "loss_side"))
     sections = []
     for k, side in enumerate(WINDINGS):
         pair = _Pair(
@@ -75,9 +83,12 @@ def three_windings(net: Net, row: ElementRow) -> list[Section]:
         )
         if row.text("tap_side") == side:
             outer, inner = ("hv", "lv") if side == "hv" else ("lv", "hv")
-            factor, at_star = _tap_factor(row, "tap"), row.flag("tap_at_star_point")
+            factor, at_star = _tap_factor(net, row, "tap"), row.flag("tap_at_star_point")
             pair = pair.tapped(inner, 1 / factor) if at_star else pair.tapped(outer, factor)
-        sections.append(pair.section())
+        sections.append(pair.section(net))
+    if net.options.text("trafo3w_losses").lower() == "star":
+        siemens = _magnetising(row, rating[0]) / row.number("vn_hv_kv") ** 2
+        sections[0] = replace(sections[0], to_siemens=sections[0].to_siemens + siemens)
     return sections
 
 
@@ -92,25 +103,53 @@ def characteristic(net: Net, table: str, row: ElementRow, step: str) -> ElementR
 
 def _at_its_tap(net: Net, row: ElementRow) -> ElementRow:
     if row.flag("tap_dependent_impedance"):
-        cause = "a spline cannot be modelled: give a trafo_characteristic_table"
-        raise InputError(Fault(cause, "tap_dependent_impedance"))
+        row = replace(row, cells={**row.cells, **impedances_at_tap(net, row)})
     if not row.flag("tap_dependency_table"):
         return row
     entry = characteristic(net, "trafo_characteristic_table", row, "tap_pos")
+    entry.asked.update(entry.cells)
     return replace(row, cells={**row.cells, **entry.cells})
 
 
-def _tap_factor(row: ElementRow, tap: str) -> complex:
+def doubtful_taps(net: Net, row: ElementRow) -> Iterator[str]:
+    """Remarks on a transformer's tap changers that may not do what the user expects."""
+    for tap in _TAPS:
+        steps = row.number(f"{tap}_pos", 0) - row.number(f"{tap}_neutral", 0)
+        percent, degrees = (row.number(f"{tap}_step_{unit}", 0) for unit in ("percent", "degree"))
+        if not (steps and (percent or degrees) and f"{tap}_pos" in row.cells):
+            continue
+        kind = _changer_type(net, row, tap)
+        if not (kind and row.text(f"{tap}_side")) and not row.flag(f"{tap}_dependency_table"):
+            yield "As in pandapower, a tap without a tap_changer_type or a tap_side has no effect"
+        elif _is_lost_at_star(row) and not row.flag(f"{tap}_dependency_table"):
+            yield "As in pandapower 3, a tap at a star point needs a tap_step_degree to have effect"
+        elif net.version < (3, 0) and row.flag("tap_at_star_point"):
+            yield "These taps at star points act as in pandapower 3, which earlier ones approximate"
+        elif not row.text(f"{tap}_changer_type") and kind and (kind == "Ideal") == bool(percent):
+            yield "These taps act as in the pandapower that saved them, and not as in pandapower 3"
+
+
+def _is_lost_at_star(row: ElementRow) -> bool:
+    return row.flag("tap_at_star_point") and "tap_step_degree" not in row.cells
+
+
+def _changer_type(net: Net, row: ElementRow, tap: str) -> str:
+    """Before pandapower 3, a flag marks an ideal phase shifter, and three windings have none."""
+    kind = row.text(f"{tap}_changer_type")
+    if not kind and (net.version < (3, 0) or f"{tap}_phase_shifter" in row.cells):
+        return "Ideal" if row.flag(f"{tap}_phase_shifter") else "Ratio"
+    return kind
+
+
+def _tap_factor(net: Net, row: ElementRow, tap: str) -> complex:
     """What the tap changer does to its winding's rated voltage."""
     if row.flag(f"{tap}_dependency_table"):
         return _turned(row.number("voltage_ratio"), row.number("angle_deg", 0))
-    if not {f"{tap}_pos", f"{tap}_neutral"} <= row.cells.keys():
+    if not {f"{tap}_pos", f"{tap}_neutral"} <= row.cells.keys() or _is_lost_at_star(row):
         return 1.0
     steps = row.number(f"{tap}_pos") - row.number(f"{tap}_neutral")
     change = steps * row.number(f"{tap}_step_percent", 0) / 100
-    degrees, kind = row.number(f"{tap}_step_degree", 0), row.text(f"{tap}_changer_type")
-    if not kind and f"{tap}_phase_shifter" in row.cells:  # Before pandapower 3.
-        kind = "Ideal" if row.flag(f"{tap}_phase_shifter") else "Ratio"
+    degrees, kind = row.number(f"{tap}_step_degree", 0), _changer_type(net, row, tap)
     if kind in ("Ratio", "Symmetrical"):
         return 1 + _turned(change, degrees)
     if kind == "Ideal":

@@ -2,11 +2,13 @@
 
 import re
 from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from urllib.parse import unquote
 
 from lavgrid.errors import Fault, InputError
-from lavgrid.formats.networks.builder import NetworkBuilder
+from lavgrid.formats.account import listed
+from lavgrid.formats.networks.builder import IDLE, NetworkBuilder
 from lavgrid.formats.tabular.archives import unpack
 
 MOST_BYTES = 1_000_000_000
@@ -16,6 +18,18 @@ NESTED_ARCHIVES = 2
 
 _OBJECT = re.compile(rb"""<\w+:(\w+)\s+rdf:(?:ID|about)=["']([^"']*)""")
 _HAS_TERMINAL = re.compile(rb"""Terminal\.ConductingEquipment\s+rdf:resource=["']([^"']*)""")
+_IN_A_BOUNDARY = re.compile(
+    rb"""(?:\.BaseVoltage|Terminal\.(?:Connectivity|Topological)Node)\s+rdf:resource=["']([^"']*)"""
+)
+_OUT_OF_SERVICE = re.compile(
+    rb"""rdf:about=["']([^"']*)["']>(?:(?!rdf:about).){0,2000}?Equipment\.inService>\s*false""",
+    re.S,
+)
+_DESCRIBES_THE_CIRCUIT = re.compile(
+    "Terminal|Node|BaseVoltage|VoltageLevel|Substation|^Line$|Bay|TransformerEnd|TapChanger|^Sv"
+    "|ShuntCompensator|RegulatingControl|GeneratingUnit|Island|FullModel|^DC"
+)
+_EARTHING = re.compile("PetersenCoil|GroundingImpedance|EarthFaultCompensator|Ground|SurgeArrester")
 _PART_OF_A_BUS = re.compile("BusbarSection|Junction|EquivalentInjection")
 _SWITCH = re.compile(r"\w*(Switch|Breaker|Disconnector)|Jumper|Fuse")
 """pypowsybl drops a switch whose two ends lie in one topological node."""
@@ -35,19 +49,49 @@ def read_profiles(path: Path) -> dict[str, bytes]:
 def account_for(
     profiles: Mapping[str, bytes], known: Collection[str], grid: NetworkBuilder
 ) -> None:
-    """Give `grid` a fault or warning for each connected piece of equipment not in `known`."""
+    """Count the connected equipment, and give `grid` a fault or remark for any not in `known`."""
     kinds = {name: kind for content in profiles.values() for name, kind in _objects(content)}
-    read = {_bare(name) for name in known}
-    connected = (name for content in profiles.values() for name in _HAS_TERMINAL.findall(content))
-    for name in dict.fromkeys(_bare(name.decode(errors="replace")) for name in connected):
+    read, account = {_bare(name) for name in known}, grid.account
+    idle = set(_references(profiles, _OUT_OF_SERVICE))
+    for name in _references(profiles, _HAS_TERMINAL):
         kind = kinds.get(name, "piece of equipment that no profile defines")
-        if name in read or _PART_OF_A_BUS.fullmatch(kind):
-            continue
-        if _SWITCH.fullmatch(kind):
-            grid.remark("Switches that do not join two buses are left out", name)
-        else:
-            cause = f"this {kind} cannot be modelled, or a profile that it needs is missing"
-            grid.faults.append(Fault(f"{name:.100}: {cause}"))
+        cause = f"this {kind} cannot be modelled, or a profile that it needs is missing"
+        account.enter(kind, name, Fault(f"{name:.100}: {cause}"))
+        if name not in read and not _PART_OF_A_BUS.fullmatch(kind):
+            if _SWITCH.fullmatch(kind):
+                account.remark("Switches that do not join two buses are left out", name)
+            elif _EARTHING.fullmatch(kind):
+                account.remark("Earthing carries no balanced current, and is left out", name)
+            elif name in idle:
+                account.remark(IDLE, name)
+            else:
+                continue
+        account.strike_off(name)
+    others = {*kinds.values()} - account.counts.keys()
+    account.unused += sorted(kind for kind in others if not _DESCRIBES_THE_CIRCUIT.search(kind))
+
+
+@contextmanager
+def boundary_set_checked(profiles: Mapping[str, bytes]) -> Iterator[None]:
+    """If reading in the block fails, and the profiles lack what a boundary set holds, say so."""
+    try:
+        yield
+    except InputError as error:
+        defined = {name for content in profiles.values() for name, _ in _objects(content)}
+        if absent := [
+            name for name in _references(profiles, _IN_A_BOUNDARY) if name not in defined
+        ]:
+            cause = (
+                "the boundary set is missing, or is of another version: add its profiles, EQ_BD "
+                f"and any TP_BD. No profile defines {listed([name[:100] for name in absent], 3)}"
+            )
+            raise InputError(Fault(cause), *error.faults) from None
+        raise
+
+
+def _references(profiles: Mapping[str, bytes], pattern: re.Pattern[bytes]) -> list[str]:
+    found = (name for content in profiles.values() for name in pattern.findall(content))
+    return list(dict.fromkeys(_bare(name.decode(errors="replace")) for name in found))
 
 
 def _gather(profiles: dict[str, bytes], name: str, content: bytes, depth: int) -> None:

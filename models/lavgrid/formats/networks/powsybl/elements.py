@@ -4,6 +4,7 @@ import cmath
 import math
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, nullcontext
+from functools import cached_property
 from typing import Any, TypeAlias
 
 from lavgrid.errors import Fault
@@ -23,6 +24,11 @@ _READ = """NETWORK SUBSTATION VOLTAGE_LEVEL AREA BUS BUSBAR_SECTION SWITCH LINE 
     OVERLOAD_MANAGEMENT_SYSTEM GROUND"""
 _INJECTING = {"generators", "batteries", "loads", "static_var_compensators"}
 _INJECTING |= {"vsc_converter_stations", "lcc_converter_stations"}
+_POSITIONS = dict.fromkeys(
+    ["ratio_tap_changers", "phase_tap_changers"], ("tap", "solved_tap_position")
+)
+_POSITIONS |= {"shunt_compensators": ("section_count", "solved_section_count")}
+_MOVED = "These keep the tap or step that the file sets, although its power flow moved them"
 MERGED = "Without --node-breaker these closed switches are part of a bus, and cannot be opened"
 
 
@@ -63,6 +69,26 @@ class Elements:
             for bus in sorted(buses, key=lambda bus: not bus.regulated)[:1]:
                 bus.reference = True
 
+    def note_solution(self) -> None:
+        """Give the account the voltages and the terminals' powers that the file holds."""
+        solved, buses = self.grid.account.solved, self.grid.buses.values()
+        solved.voltages = {bus.id: bus.voltage for bus in buses if bus.voltage}
+        solved.injections = {bus.id: 0j for bus in buses if bus.voltage}
+        for table in _INJECTING:
+            for _, row in self.rows(table):
+                if row["connected"] and self._at(row).voltage:
+                    solved.injections[self._at(row).id] -= complex(row["p"], row["q"])
+        for table, (given, reached) in _POSITIONS.items():
+            for name, row in self.rows(table):
+                if abs(row[reached] - row[given]) > 0:
+                    self.grid.remark(_MOVED, name)
+                    solved.may_differ = True
+        for table in ("lines", "2_windings_transformers", "3_windings_transformers"):
+            for name, row in self.rows(table):
+                for k, leg in enumerate("123" if "p3" in row else "12"):
+                    end = (self.branch_name(name, leg)[0], 0) if "p3" in row else (name, k)
+                    solved.flows[end] = complex(row[f"p{leg}"], row[f"q{leg}"])
+
     def read(self) -> NetworkBuilder:
         # An open switch separates two buses anyway. If retained, a snapshot can close it.
         switches = self.source.get_switches(attributes=["open", "retained", "node1"])
@@ -98,6 +124,7 @@ class Elements:
                     if table in readers or row["connected"]:
                         read(name, row)
         self.choose_references()
+        self.note_solution()
         self.grid.faults.extend(
             Fault(f"{name}: a {row['type']} cannot be modelled")
             for name, row in self.rows("identifiables")
@@ -170,8 +197,14 @@ class Elements:
         far = self.grid.buses[key]
         if not row["paired"]:
             far.load_mva, far.equipped = _pair(row, "p0", "q0"), True
+            if generation := self._boundary_generation.get(name):
+                far.load_mva -= _pair(generation, "target_p", "target_q")
         section = Section(complex(row["r"], row["x"]), complex(row["g"], row["b"]))
         self.grid.add_branch(name, near, far, section, (row["connected"], True))
+
+    @cached_property
+    def _boundary_generation(self) -> dict[str, ElementRecord]:
+        return dict(self.rows("boundary_lines_generation"))
 
     def _switch(self, name: str, row: ElementRecord) -> None:
         if self._node_breaker:

@@ -18,16 +18,20 @@ from lavgrid import (
     pandapower_measurements,
     read_meters,
     read_network,
+    read_snapshots,
 )
+from lavgrid.formats.account import collected
 from lavgrid.formats.networks.pandapower.measurements import measurements_in
 from lavgrid.formats.networks.pandapower.network import parse_pandapower
 from lavgrid.formats.networks.pandapower.tables import net_in_json
 from lavgrid.grid.powerflow import solve_power_flow
 from lavgrid.grid.topology import Topology
+from support.paths import ROOT
 from support.saved_files import count_refused, damaged, faults_of
 
 pytestmark = pytest.mark.filterwarnings("ignore:::pandapower")
 
+OLD = ROOT / "tests" / "cases" / "old-pandapower"
 CABLE = "NA2XS2Y 1x240 RM/25 12/20 kV"
 
 
@@ -91,6 +95,8 @@ def test_a_bundled_network_gives_the_tools_power_flow(tmp_path, name):
         ("trafo", {"leakage_resistance_ratio_hv": 0.2, "leakage_reactance_ratio_hv": 0.7}),
         ("trafo3w", {"tap_side": "mv", "shift_lv_degree": 150.0}),
         ("trafo3w", {"tap_side": "lv", "tap_at_star_point": True, "tap_step_degree": 0.0}),
+        ("trafo3w", {"tap_at_star_point": True}),
+        ("trafo3w", {"tap_changer_type": None}),
         ("trafo3w", {"in_service": False}),
         ("switch", {"closed": True}),
         ("switch", {"closed": True, "z_ohm": 0.5}),
@@ -100,6 +106,70 @@ def test_every_element_gives_the_tools_power_flow(net, table, cells):
     for column, value in cells.items():
         net[table][column] = value
     assert_power_flow(from_pandapower(net), net)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"trafo_model": "pi"},
+        {"trafo3w_losses": "mv"},
+        {"trafo3w_losses": "star"},
+        {"consider_line_temperature": True},
+        {"switch_rx_ratio": 0.5},
+        {"neglect_open_switch_branches": True},
+    ],
+    ids=str,
+)
+def test_a_networks_own_options_give_the_tools_power_flow(net, options):
+    net.line["temperature_degree_celsius"], net.line["alpha"] = 80.0, 0.0039
+    net.switch.loc[1, ["closed", "z_ohm"]] = True, 0.5
+    pp.set_user_pf_options(net, **options)
+    assert_power_flow(parse_pandapower(pp.to_json(net)), net)
+
+
+def test_a_three_winding_tap_of_version_2():
+    network = read_network(OLD / "net.json")
+    (snapshot,) = read_snapshots(OLD / "snapshot.jsonl")
+    result = Estimator(network, read_meters(OLD / "meters.csv", network)).estimate(snapshot)
+    assert result.estimate.vm_pu[1] == pytest.approx(0.919515, abs=1e-6)
+
+
+@pytest.mark.parametrize("version", ["2.0.1", "2.6.0", "2.11.1"])
+def test_a_file_gives_the_power_flow_of_the_version_that_saved_it(version):
+    """They have a tap of three windings, an ideal phase shifter, and impedances by splines."""
+    topology = Topology(read_network(path := OLD / f"solved-{version}.json"))
+    rows = net_in_json(path.read_text()).results["res_bus"]
+    expected = [r.number("vm_pu") * np.exp(1j * np.radians(r.number("va_degree"))) for r in rows]
+    assert_allclose(solve_power_flow(topology)[topology.node[:7]], expected, rtol=0, atol=1e-8)
+
+
+def test_a_file_of_version_1_is_refused():
+    text = (OLD / "net.json").read_text().replace('"2.14.', '"1.6.')
+    assert "before pandapower 2.0" in faults_of(parse_pandapower, text)[0].cause
+
+
+def test_a_winding_without_impedance_is_the_limit_of_the_tools(net):
+    net.trafo3w[["sn_mv_mva", "sn_lv_mva", "vkr_hv_percent", "vkr_mv_percent"]] = 63, 63, 0, 0
+    net.trafo3w[["vk_hv_percent", "vk_mv_percent", "vk_lv_percent"]] = 6.0, 4.0, 10.0
+    net.trafo3w[["vkr_lv_percent", "tap_side"]] = 0, "mv"
+    topology = Topology(from_pandapower(net))
+    net.trafo3w["vk_lv_percent"] = 9.9
+    assert_allclose(solve_power_flow(topology)[topology.node[:7]], solved(net), atol=1e-3)
+
+
+def test_what_is_not_read_is_named(net):
+    net.line["length_ft"], net.trafo["tap_changer_type"] = 1000, None
+    pp.create_poly_cost(net, 0, "gen", 1)
+    pp.create_impedance(net, 40, 41, 0.01, 0.05, 25, rtf_pu=1, in_service=False)
+    pp.set_user_pf_options(net, tdpf=True, enforce_q_lims=True)
+    with collected() as accounts:
+        from_pandapower(net)
+    unused, remarks = accounts[0].unused, accounts[0].remarks()
+    assert {"line.length_ft", "the table poly_cost", "the option enforce_q_lims"} < set(unused)
+    assert "line.length_km" not in unused
+    assert [remark.split(": ")[1].split()[0] for remark in remarks] == [
+        *("trafo:0", "impedance:1", "tdpf")
+    ]
 
 
 def test_ids_and_names_are_the_sources(net):

@@ -10,9 +10,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 from lavgrid import Estimator, Meter, Snapshot, Switching, read_network
-from lavgrid.formats.networks.powsybl.files import parse_raw, parse_xiidm
+from lavgrid.formats.networks.powsybl.files import parse_raw, parse_ucte, parse_xiidm
 from lavgrid.grid.powerflow import solve_power_flow
 from lavgrid.grid.topology import Topology
+from support.paths import ROOT
 from support.saved_files import SAVES, count_refused, damaged, faults_of
 
 EXACT = pypowsybl.loadflow.Parameters(
@@ -301,19 +302,106 @@ def test_equipment_that_the_tool_passes_over_is_named(tmp_path, change, message)
     assert message in faults_of(read_network, path)[0].cause
 
 
+def test_earthing_does_not_refuse_a_cgmes_model(caplog):
+    network = read_network(ROOT / "tests/cases/cgmes/petersen.zip")
+    assert len(network.branches) == 2
+    assert "Earthing carries no balanced current, and is left out: COIL" in caplog.text
+
+
+def test_unknown_cgmes_equipment_that_is_out_of_service_is_left_out(tmp_path, caplog):
+    with zipfile.ZipFile(ROOT / "tests/cases/cgmes/petersen.zip") as archive:
+        profiles = {n: archive.read(n).decode().replace("Petersen", "") for n in archive.namelist()}
+    (path := tmp_path / "grid.zip").write_bytes(zipped(profiles))
+    assert "COIL: this Coil cannot be modelled" in faults_of(read_network, path)[0].cause
+    state = "<cim:Equipment.inService>false</cim:Equipment.inService>"
+    idle = f'<cim:Equipment rdf:about="#_COIL">{state}</cim:Equipment></rdf:RDF>'
+    profiles["file_SSH.xml"] = edited("</rdf:RDF>", idle, profiles["file_SSH.xml"])
+    path.write_bytes(zipped(profiles))
+    read_network(path)
+    assert "have no effect, and are left out: COIL" in caplog.text
+
+
+def test_a_missing_boundary_set_is_named(tmp_path):
+    profiles = cgmes(pypowsybl.network.create_micro_grid_nl_network())
+    (path := tmp_path / "grid.zip").write_bytes(zipped(profiles))
+    assert faults_of(read_network, path)[0].cause.startswith("the boundary set is missing")
+
+
+def test_jiidm_reads_as_xiidm_does(tmp_path):
+    source = pypowsybl.network.create_micro_grid_be_network()
+    for name in ("xiidm", "jiidm"):
+        source.save(tmp_path / f"grid.{name}", name.upper())
+    first, second = (read_network(path) for path in tmp_path.iterdir())
+    assert first.fingerprint == second.fingerprint
+
+
+UCTE = """##C 2007.05.01
+A made-up grid
+##N
+##ZFR
+FNORD_11 North        0 3 400.00 0.00000 0.00000 -300.00 0.00000 9000.00 -9000.0 9000.00 -9000.0
+FMID__1  Middle       0 0        100.000 20.0000 0.00000 0.00000
+FMID__12 Middle 2     0 0        50.0000 10.0000 0.00000 0.00000
+FSUD__21 South        0 0        120.000 30.0000 0.00000 0.00000
+##ZXX
+XFR_BE11 Border       0 0        30.0000 5.00000 0.00000 0.00000
+##L
+FNORD_11 FMID__1  1 0 1.0000 10.000 100.0000   2000
+FNORD_11 FMID__1  2 8 1.0000 10.000 100.0000   2000
+FMID__1  FMID__12 1 2 0.0000 0.0000 0.000000   2000
+FMID__12 XFR_BE11 1 0 0.5000 5.0000 20.00000   2000
+##T
+FSUD__21 FMID__12 1 0 225.0 400.0 500.0 0.2000 10.000 5.000000 1.0000   2000
+##R
+FSUD__21 FMID__12 1  1.25 10   3
+"""
+
+
+def test_a_ucte_file_gives_the_tools_power_flow(tmp_path):
+    (path := tmp_path / "grid.uct").write_bytes(SAVES["windows"](UCTE.replace("South", "Süden")))
+    network = read_network(path)
+    expected = solved(pypowsybl.network.load_from_string("grid.uct", UCTE))
+    assert_voltages(network, power_flow(network), expected.rename(str.strip))
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (
+            edited("1  2 8", "1  1 8", UCTE),
+            "line 13: the line 'FNORD_11 FMID__1  1' is there twice",
+        ),
+        (edited("FMID__12 XFR", "FLOST_12 XFR", UCTE), "line 15: there is no node 'FLOST_12'"),
+    ],
+    ids=["twice", "no node"],
+)
+def test_what_a_ucte_file_cannot_give_is_named(text, message):
+    assert message in "\n".join(map(str, faults_of(parse_ucte, text)))
+
+
+def test_an_xiidm_element_that_the_tool_loses_is_a_fault(monkeypatch):
+    source = pypowsybl.network.create_ieee9()
+    text = source.save_to_string("XIIDM")
+    source.remove_elements("L7-8-0")
+    monkeypatch.setattr(pypowsybl.network, "load_from_string", lambda *_: source)
+    (fault,) = faults_of(parse_xiidm, text)
+    assert "the line 'L7-8-0' was not read" in fault.cause
+    assert 'id="L7-8-0"' in text.split("\n")[fault.line - 1]
+
+
 def test_a_dc_grid_is_named():
     text = pypowsybl.network.create_ac_dc_monopolar_network().save_to_string("XIIDM")
     assert "dn3p: a DC_NODE cannot be modelled" in map(str, faults_of(parse_xiidm, text))
 
 
-@pytest.mark.parametrize("suffix", ["raw", "xiidm"])
+@pytest.mark.parametrize("suffix", ["raw", "xiidm", "jiidm", "uct"])
 def test_damage_raises_nothing_but_input_errors(tmp_path, suffix):
-    text, path = RAW, tmp_path / f"case.{suffix}"
-    if suffix == "xiidm":
-        text = pypowsybl.network.load_from_string("case.raw", RAW).save_to_string("XIIDM")
+    text, path = UCTE if suffix == "uct" else RAW, tmp_path / f"case.{suffix}"
+    if "iidm" in suffix:
+        text = pypowsybl.network.load_from_string("case.raw", RAW).save_to_string(suffix.upper())
 
     def read(content):
         path.write_bytes(content)
         read_network(path)
 
-    assert 15 < count_refused(read, damaged(text.encode(), 50, seed=1)) < 50
+    assert 15 < count_refused(read, [text.encode(), *damaged(text.encode(), 50, seed=1)]) <= 50

@@ -90,7 +90,6 @@ class RawElements(Elements):
         for record in self._records.values():
             if not _is_converted(record):
                 self._read_own(record)
-        self._note_solution()
         return grid
 
     def rows(self, table: str) -> Iterator[tuple[str, ElementRecord]]:
@@ -218,7 +217,7 @@ class RawElements(Elements):
                 self.grid.add_generator(bus, mw)
         self.grid.remark(AS_INJECTION if record["MDC"] else IDLE, record.label)
 
-    def _note_solution(self) -> None:
+    def note_solution(self) -> None:
         """The file has each bus's voltage and what is connected there, but no converter's power."""
         solved = self.grid.account.solved
         solved.voltages = {bus.id: bus.voltage for bus in self.grid.buses.values() if bus.voltage}
