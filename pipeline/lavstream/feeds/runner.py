@@ -104,10 +104,10 @@ class Feed:
             if not self._overflowing:
                 log.warning("too many snapshots wait: dropping the oldest")
             self._overflowing = True
-        self._enqueue(self._finished(snapshot))
+        self._enqueue(replace(self.without_unused(snapshot), grid=self.settings.grid))
 
-    def _finished(self, snapshot: Snapshot) -> Snapshot:
-        """Give a snapshot the feed's grid, and mark the meters that are out of use as invalid."""
+    def without_unused(self, snapshot: Snapshot) -> Snapshot:
+        """Mark the meters that the operator has taken out of use as invalid."""
         invalid = dict.fromkeys(snapshot.invalid)
         for meter in self.overrides.meters_out_of_use:
             if meter in snapshot.values:
@@ -116,7 +116,7 @@ class Feed:
             else:
                 text = f"{self.overrides.path} has the meter {meter!r:.60}, which has no reading"
                 self.warnings.warn(("out of use", meter), text, once=True)
-        return replace(snapshot, grid=self.settings.grid, invalid=tuple(invalid))
+        return replace(snapshot, invalid=tuple(invalid))
 
     async def send(self, snapshot: Snapshot) -> None:
         """Queue a stored snapshot unchanged, and wait while the queue is full.

@@ -13,6 +13,7 @@ from dataclasses import dataclass, field
 from lavgrid import InputError
 from lavgrid._service import decode_snapshot, peek_grid
 from lavstream.estimation import Estimated, estimate_snapshot
+from lavstream.halves import Halves
 from lavstream.messages import RejectedMessage, rejected_message
 from lavstream.monitor.state.overview import Overview
 from lavstream.worker.analysis.scheduler import AnalysisScheduler
@@ -65,6 +66,7 @@ class SnapshotProcessor:
     displays: DisplayCache = field(default_factory=DisplayCache)
     overview: Overview = field(default_factory=Overview)
     notices: Notices = field(default_factory=Notices)
+    halves: Halves = field(default_factory=lambda: Halves("join them with `lavstream feed merge`"))
 
     async def work(self, record: Record) -> RecordOutcome:
         """Decode and estimate a record in a solver thread. Any error becomes a rejection."""
@@ -81,7 +83,7 @@ class SnapshotProcessor:
         started, snapshot = time.time(), decode_snapshot(record.value)
         if (scheduler := self.grids.get(snapshot.grid)) is None:
             return Skipped(snapshot.grid)
-        grid = scheduler.grid
+        grid, snapshot = scheduler.grid, self.halves.checked(snapshot.grid, snapshot)
         age, max_age = started - snapshot.time.timestamp(), grid.settings.max_age
         if 0 < max_age < age:
             reason = f"stale: the snapshot is {age:.3f} s old, and max_age is {max_age:g} s"

@@ -1,6 +1,7 @@
 """The command-line options that all feeds share, and their validation."""
 
 import math
+import re
 import signal
 import sys
 from pathlib import Path
@@ -89,6 +90,14 @@ def start_feed(
     cluster, seconds = Cluster(broker, prefix), positive(timeout, "--timeout")
     start_logging()
     return FeedSettings(cluster, grid, printing, frames, address, seconds, overrides, state)
+
+
+def topic_names(topics: list[str]) -> list[str]:
+    """Return the topics of `--topic` without repeats, or raise InputError for an invalid name."""
+    for name in topics:
+        if not re.fullmatch(r"[A-Za-z0-9._-]{1,249}", name):
+            raise InputError(Fault(f"--topic: {name!r:.60} cannot name a topic"))
+    return list(dict.fromkeys(topics))
 
 
 def positive(number: float, option: str) -> float:

@@ -1,12 +1,10 @@
 """`lavstream feed readings`: snapshots from single points that are on Kafka already."""
 
-import re
 from pathlib import Path
 from typing import Annotated
 
 from typer import Option
 
-from lavgrid import Fault, InputError
 from lavstream.cli.common import feed_options as shared
 from lavstream.cli.common import scada_options as scada
 from lavstream.kafka.cluster import DEFAULT_PREFIX
@@ -41,10 +39,7 @@ def readings(
     """
     settings = shared.start_feed(broker, grid, prefix, printing, frames, http, timeout, overrides)
     rules = scada.make_rules(scan, max_age, settle, keep_last, withhold)
-    names = list(dict.fromkeys(topics or [f"{prefix}.readings"]))
-    for name in names:
-        if not re.fullmatch(r"[A-Za-z0-9._-]{1,249}", name):
-            raise InputError(Fault(f"--topic: {name!r:.60} cannot name a topic"))
+    names = shared.topic_names(topics or [f"{prefix}.readings"])
 
     from lavstream.feeds.runner import run_feed
     from lavstream.feeds.scada.kafka_source import ReadingsSource

@@ -1,0 +1,60 @@
+"""Detection of two feeds that send one grid's snapshots side by side, each with its own meters."""
+
+import logging
+import math
+from collections.abc import Set
+from dataclasses import dataclass, replace
+from threading import Lock
+
+from lavgrid import Snapshot
+
+log = logging.getLogger(__name__)
+
+MEMORY_SECONDS = 120.0
+"""By the snapshots' own times. Longer than any scan, so that the finding lasts between scans."""
+
+CAVEAT = "Two feeds send this grid's snapshots with different meters, and are not merged."
+
+
+@dataclass
+class _Turns:
+    meters: Set[str]
+    others: Set[str] = frozenset()
+    """The meters of the last snapshot that shared none with the one after it."""
+    returned_at: float = -math.inf
+    """When those last came back."""
+
+
+class Halves:
+    """Watches snapshots for sets of meters that take turns. Threads may share it.
+
+    Args:
+        remedy: What the warning tells the user to do.
+    """
+
+    def __init__(self, remedy: str) -> None:
+        self._remedy, self._lock = remedy, Lock()
+        self._streams: dict[str, _Turns] = {}
+
+    def checked(self, stream: str, snapshot: Snapshot) -> Snapshot:
+        """Return the snapshot, with a caveat if its stream has lately carried unmerged halves."""
+        if not (meters := snapshot.values.keys()):
+            return snapshot
+        time = snapshot.time.timestamp()
+        with self._lock:
+            turns = self._streams.setdefault(stream, _Turns(meters))
+            known = abs(time - turns.returned_at) <= MEMORY_SECONDS
+            if meters.isdisjoint(turns.meters):
+                if not meters.isdisjoint(turns.others):
+                    if not known:
+                        log.warning(
+                            "%s: snapshots with %r take turns with snapshots with %r, and share no "
+                            "meter, so each is only a part of the grid: %s",
+                            stream,
+                            *(next(iter(each))[:60] for each in (meters, turns.meters)),
+                            self._remedy,
+                        )
+                    known, turns.returned_at = True, time
+                turns.others = turns.meters
+            turns.meters = meters
+        return replace(snapshot, caveats=(*snapshot.caveats, CAVEAT)) if known else snapshot
