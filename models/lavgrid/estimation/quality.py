@@ -9,6 +9,8 @@ from lavgrid.results import Quality
 from lavgrid.wording import listed
 
 MOST_REASONS = 8
+LONGEST_CAVEAT = 300
+"""In characters. A sender's text must not make a result too large to deliver."""
 
 NOTHING_OBSERVABLE = "The readings determine no voltage."
 NOT_CONVERGED = "No possible state fits the readings: check the switching and the meters' units."
@@ -27,7 +29,8 @@ def quality_of(
     doubts = [doubt.reason for doubt in assessment.doubts]
     if len(doubts) > MOST_REASONS:
         doubts[MOST_REASONS - 1 :] = [f"There are {len(doubts) + 1 - MOST_REASONS} more doubts."]
-    limits = _limits(observation, assessment, max_sd)
+    limits = [each[:LONGEST_CAVEAT] for each in observation.snapshot.caveats[:MOST_REASONS]]
+    limits += _limits(observation, assessment, max_sd)
     return "doubtful" if doubts else "degraded" if limits else "good", (*doubts, *limits)
 
 

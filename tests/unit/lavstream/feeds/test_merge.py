@@ -82,6 +82,11 @@ def test_held_scada_neither_outvotes_the_phasors_nor_is_called_bad(after):
         estimate = result.estimate
         assert error_of(estimate.vm_pu, estimate.va_deg, state(seconds_of(snapshot))) < 0.01
         assert estimate.status == ("ok" if uses_scada(snapshot) else "partial")
+    whole = next(
+        s for s, result in zip(out[3::6], results, strict=True) if result.estimate.quality == "good"
+    )
+    estimate = estimator.estimate(replace(whole, grid="other", caveats=("It is so.",))).estimate
+    assert (estimate.quality, estimate.reasons) == ("degraded", ("It is so.",))
 
 
 def test_a_fast_ramp_leaves_scada_out_but_noise_wander_and_one_faulty_phasor_do_not():
