@@ -32,7 +32,7 @@ class Halves:
         remedy: What the warning tells the user to do.
     """
 
-    def __init__(self, remedy: str) -> None:
+    def __init__(self, remedy: str = "join them with `lavstream feed merge`") -> None:
         self._remedy, self._lock = remedy, Lock()
         self._streams: dict[str, _Turns] = {}
 
@@ -48,9 +48,9 @@ class Halves:
                 if not meters.isdisjoint(turns.others):
                     if not known:
                         log.warning(
-                            "%s: snapshots with %r take turns with snapshots with %r, and share no "
+                            "%r: snapshots with %r take turns with snapshots with %r, and share no "
                             "meter, so each is only a part of the grid: %s",
-                            stream,
+                            stream[:60],
                             *(next(iter(each))[:60] for each in (meters, turns.meters)),
                             self._remedy,
                         )

@@ -51,6 +51,7 @@ def estimate(
     """
     from lavstream.cli.common.result_csv import ResultCsv
     from lavstream.estimation import estimator_recipe
+    from lavstream.halves import Halves
 
     if flows and as_csv:
         raise InputError(Fault("flows are written as JSON only: leave out --flows or --csv"))
@@ -73,10 +74,12 @@ def estimate(
         snapshots, grid, time_zone, date_order, point_map, scan, max_age
     )
     as_line = ResultCsv(estimator.network.buses.ids).row if as_csv else _json_line
-    count = rejected = 0
+    count, rejected, halves = 0, 0, Halves()
     # Results on the terminal are their own sign of progress, and a bar would garble them.
     with progress_bar("Snapshots", wanted=not sys.stdout.isatty()) as advance:
         for count, line in enumerate(stored.lines(estimator.meters), start=1):
+            if not isinstance(line.snapshot, InputError):
+                line = line._replace(snapshot=halves.checked(line.snapshot.grid, line.snapshot))
             answer = _answer(estimator, line, snapshots, flows)
             rejected += isinstance(answer, RejectedMessage)
             sys.stdout.buffer.write(as_line(answer))

@@ -66,7 +66,7 @@ class SnapshotProcessor:
     displays: DisplayCache = field(default_factory=DisplayCache)
     overview: Overview = field(default_factory=Overview)
     notices: Notices = field(default_factory=Notices)
-    halves: Halves = field(default_factory=lambda: Halves("join them with `lavstream feed merge`"))
+    halves: Halves = field(default_factory=Halves)
 
     async def work(self, record: Record) -> RecordOutcome:
         """Decode and estimate a record in a solver thread. Any error becomes a rejection."""

@@ -241,8 +241,8 @@ def test_no_frame_of_a_leap_second_is_lost(read, repeated):
         run = [frame(DATA, block(n), second=s, fraction=f) for n, (s, f) in enumerate(stamps)]
         return device(run, described=configuration(station(name)))
 
-    _, snapshots = read({pmu("A"): "tcp"}, 150)
-    assert magnitudes(snapshots) == [{"A.V": n} for n in range(150)]
+    _, snapshots = read({pmu("A"): "tcp", pmu("B"): "tcp"}, 150)
+    assert magnitudes(snapshots) == [{"A.V": n, "B.V": n} for n in range(150)]
     times = [datetime.fromisoformat(each["time"]).timestamp() for each in snapshots]
     assert times[::50] == [second for second, _ in seconds]
 

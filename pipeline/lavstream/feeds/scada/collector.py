@@ -156,6 +156,8 @@ class Collector:
         position = self._assembler.positions.get(key)
         # An operator's entry is believed for a position, but is no measurement.
         flaws = (*report.flaws, *["substituted"] * (report.substituted and not position))
+        if report.value is None:
+            flaws += ("in transit",) if report.form == "step" else ("neither on nor off",)
         if flaws:
             text = f"{_of(link, report)} ({self.points.get(key, key)}) is {' and '.join(flaws)}"
             self._warnings.warn((key, "quality"), text, once=True)

@@ -232,7 +232,7 @@ class _Master:
         masters = self._masters
         homeless = self._wanted.difference(*(master.served for master in masters))
         if not own:
-            return homeless - self.refused or self._wanted
+            return homeless - self.refused or self.served or self._wanted
         # While another link has never answered, it is the likely home of the missing stations.
         if searching and all(master.served for master in masters):
             return own | homeless
