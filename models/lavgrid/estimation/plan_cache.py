@@ -198,6 +198,8 @@ def why_unused(system: ObservedSystem) -> dict[int, str]:
     model, meters = system.model, system.model.meters
 
     def why(meter: int) -> str:
+        if not meters.in_use[meter]:
+            return "it is out of use"
         if meters.kind[meter] not in model.kinds:
             return f"the {model.name.upper()} model has no use for a {meters.kind[meter]} meter"
         if not model.topology.live[meters.bus[meter]]:

@@ -194,4 +194,4 @@ def _residuals(meters: Meters, observation: Observation, state: Floats | None) -
     predicted = np.full(len(observation.z), np.nan)
     if state is not None:
         predicted[system.predictable_rows] = model.predict(state)[system.predictable_rows]
-    return Residuals(meters, observation.z[:given], predicted[:given])
+    return Residuals(meters, observation.reported[:given], predicted[:given])

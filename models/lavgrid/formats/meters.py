@@ -9,7 +9,7 @@ from typing import NamedTuple
 from lavgrid.errors import Fault, InputError
 from lavgrid.formats.networks.pandapower.measurements import measurements_in
 from lavgrid.formats.networks.pandapower.tables import net_in_json
-from lavgrid.formats.tabular.cells import Numbers, write_rows
+from lavgrid.formats.tabular.cells import Numbers, as_label, write_rows
 from lavgrid.formats.tabular.columns import Columns
 from lavgrid.formats.tabular.text import FilePath, faults_in, read_text
 from lavgrid.grid.network import Network
@@ -26,6 +26,7 @@ _ALL = (
     "angle_unit",
     "angle_offset",
     "sigma_angle",
+    "in_use",
 )
 _REQUIRED = ("id", "kind", "bus", "sigma")
 _NUMERIC = ("sigma", "scale", "angle_offset", "sigma_angle")
@@ -43,7 +44,9 @@ _COLUMNS = Columns(
     optional=[name for name in _ALL if name not in _REQUIRED],
     numeric=_NUMERIC,
     mistaken={other: name for name, others in _MISTAKEN.items() for other in others.split()},
+    exact=("in_use",),
 )
+_TRUTHS = dict.fromkeys(("true", "yes", "1"), True) | dict.fromkeys(("false", "no", "0"), False)
 _WHOLE_NUMBER = re.compile(r"0*([1-9]\d*|0)(?:[.,]0{1,2})?")
 """A bus number as a spreadsheet or pandas may write it, such as 07 or 7.0. Three zeros are not
 accepted, since 7.000 could mean 7000."""
@@ -187,6 +190,9 @@ def _meter(
         except ValueError as error:
             faults.append(Fault(str(error), name, line=line))
 
+    if (in_use := _TRUTHS.get(as_label(record.get("in_use", "true")).lower())) is None:
+        faults.append(Fault(f"{record['in_use']!r:.40} is not true or false", "in_use", line=line))
+
     def label(name: str, known: frozenset[str] = buses) -> str:
         cell = record.get(name, "")
         whole = _WHOLE_NUMBER.fullmatch(cell)
@@ -206,4 +212,5 @@ def _meter(
         angle_offset=number.get("angle_offset", 0.0),
         line=line,
         sigma_angle=number.get("sigma_angle", 0.0),
+        in_use=in_use is not False,
     )

@@ -47,6 +47,7 @@ class Meter:
         line: Its line in the meters file, for error messages.
         sigma_angle: For a phasor whose angle is less certain than its magnitude, the angle's
             standard deviation in `angle_unit`. `sigma` is then that of the magnitude.
+        in_use: If False, the meter takes no part in an estimate, but still gets its residual.
     """
 
     id: str
@@ -62,6 +63,7 @@ class Meter:
     angle_offset: float = 0.0
     line: int | None = field(default=None, compare=False, repr=False)
     sigma_angle: float = 0.0
+    in_use: bool = True
 
 
 def per_unit(kind: str, unit: str | None, base_mva: float, base_kv: float) -> float:

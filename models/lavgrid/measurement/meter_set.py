@@ -51,6 +51,7 @@ class Meters:
         branch: The index of each meter's branch, or NO_BRANCH.
         sigma: Each meter's standard deviation, in pu or radians.
         sigma_angle: That of each phasor's angle in radians, or 0 where none is given.
+        in_use: Whether each meter may take part in an estimate.
         row_meter: The meter of each row, of shape (rows,).
         first_row: The first row of each meter, of shape (meters,).
     Raises:
@@ -74,6 +75,7 @@ class Meters:
         self._angle_offset = np.radians([meter.angle_offset for meter in self])
         self.sigma: Floats = np.array([meter.sigma for meter in self]) * abs(self._gain)
         self.sigma_angle: Floats = np.array([m.sigma_angle for m in self]) * self._angle_gain
+        self.in_use: Mask = np.array([meter.in_use for meter in self], bool)
         self.row_meter: Indices = np.repeat(np.arange(len(self)), 1 + self.is_phasor)
         self.first_row: Indices = np.searchsorted(self.row_meter, np.arange(len(self)))
 

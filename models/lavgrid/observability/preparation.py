@@ -42,6 +42,8 @@ class Observation:
     """The meters that have a reading, including those on open branches and dead buses."""
     de_energised: Mask
     """The buses that have a path to a generator, but whose readings show them to be dead."""
+    reported: Floats
+    """As `z`, but with the readings of the meters that are out of use."""
 
     @cached_property
     def axes(self) -> PhasorAxes | None:
@@ -109,15 +111,17 @@ class Preparation:
         Raises:
             InputError: The switching names an unknown branch or bus, or a reading is misshapen.
         """
-        meters, z = self.meters, self.zero_injections.rows(snapshot)
+        meters, reported = self.meters, self.zero_injections.rows(snapshot)
+        z = np.where(meters.in_use[meters.row_meter], reported, np.nan)
         model = self.model(snapshot.switching)
         de_energised = de_energised_buses(model, z)
         set_aside = self.zero_injections.contradicted(z)
         set_aside |= de_energised[meters.bus] & (meters.sigma > 0)
         if substitutes is not None:
-            z = np.where(np.isnan(substitutes), z, substitutes)
-        reporting = ~np.isnan(z[meters.first_row]) & ~set_aside
-        return Observation(snapshot, self._system(model, reporting), z, reporting, de_energised)
+            z, reported = np.where(np.isnan(substitutes), (z, reported), substitutes)
+        reporting = ~np.isnan(z[meters.first_row]) & ~set_aside & meters.in_use
+        system = self._system(model, reporting)
+        return Observation(snapshot, system, z, reporting, de_energised, reported)
 
     def system_of(self, configuration: Configuration) -> ObservedSystem:
         """The observed system that a snapshot in this configuration has.
@@ -126,7 +130,7 @@ class Preparation:
             InputError: The configuration names an unknown branch, bus or meter.
         """
         meters = self.meters
-        reporting = np.ones(len(meters), bool)
+        reporting = meters.in_use.copy()
         for name in configuration.missing:
             if name not in meters.index:
                 raise InputError(Fault(f"no meter has the id {name!r:.60}", "missing"))

@@ -41,12 +41,14 @@ class Columns:
         numeric: Those that hold numbers, which a decimal comma could split.
         mistaken: Wrong names that people give a column, in lower-case letters only, each with the
             right name.
+        exact: Optional columns whose look-alikes are no mistake, since stored files may have them.
     """
 
     required: Sequence[str]
     optional: Sequence[str]
     numeric: Sequence[str]
     mistaken: Mapping[str, str]
+    exact: Sequence[str] = ()
 
     def read(self, text: str) -> ParsedTable:
         """Find the header and the delimiter, and read the rows below.
@@ -121,7 +123,7 @@ class Columns:
 
     def _like(self, heading: str, absent: list[str]) -> str | None:
         """The absent column that a heading seems meant for."""
-        spellings = {_letters(name): name for name in absent}
+        spellings = {_letters(name): name for name in absent if name not in self.exact}
         spellings |= {other: name for other, name in self.mistaken.items() if name in absent}
         # A remark in brackets, as in "scale (CT)", is no part of the name.
         word = _letters(re.split(r"[(\[]", heading)[0])

@@ -29,6 +29,7 @@ _COLUMNS = Columns(
         **dict.fromkeys(("factor", "multiplier", "gain", "step", "invert"), "scale"),
         "end": "bus",
     },
+    exact=("link",),
 )
 
 

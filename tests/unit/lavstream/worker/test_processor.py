@@ -32,6 +32,7 @@ FIELDS = [
     "taps",
     "shunts",
     "invalid",
+    "caveats",
     "id",
     "schema",
     "own",

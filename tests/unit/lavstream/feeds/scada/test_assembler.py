@@ -148,6 +148,10 @@ def test_a_map_reads_alike_however_it_is_saved(load, save):
     assert load(SAVES[save](MAP)) == load(SAVES[save](german)) == POINTS
 
 
+def test_a_column_of_the_users_own_may_resemble_link(load):
+    assert list(load("point,kind,name,line\n10,meter,P,North")) == ["10"]
+
+
 def test_all_faults_of_a_map_come_at_once(load):
     rows = "1,10,meter,Q\n1,x,meter,R\n1,12,switch,2-4\n1,13,ratio,4-9\n"
     rows += "1,14,breaker,1-2,,2\n1,15,meter,Pé"
