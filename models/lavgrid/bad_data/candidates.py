@@ -11,7 +11,7 @@ from lavgrid.bad_data.explanation import (
     TRACE_VARIANCE,
     Explanation,
 )
-from lavgrid.numerics.arrays import Floats, Indices, Mask
+from lavgrid.numerics.arrays import Floats, Indices, Mask, scale_rows
 from lavgrid.solvers.least_squares import LeastSquares
 from lavgrid.solvers.problem import Problem
 
@@ -59,8 +59,8 @@ class Linearisation:
         return np.asarray((self.least_squares.jacobian @ steps).T * self.weights).T
 
     def step_towards(self, pulls: Floats) -> Floats:
-        """G^-1 A' times a vector by row, or times each column."""
-        return self.least_squares.step((pulls.T / self._factors).T)
+        """G^-1 A' times a vector by row."""
+        return self.least_squares.step(pulls / self._factors)
 
     @cached_property
     def pivots(self) -> Floats:
@@ -114,9 +114,7 @@ class Linearisation:
         return np.sort(np.concatenate([first, first[is_phasor] + 1]))
 
     def _unit_steps(self, rows: Indices) -> Floats:
-        units = np.zeros((len(self.residuals), len(rows)))
-        units[rows, np.arange(len(rows))] = 1.0
-        return self.step_towards(units)
+        return self.least_squares.unit_steps(rows) / self._factors[rows]
 
     def _groups(self, rows: Indices) -> list[Indices]:
         return [rows[k : k + COLUMNS_AT_ONCE] for k in range(0, len(rows), COLUMNS_AT_ONCE)]
@@ -135,5 +133,6 @@ class Linearisation:
         return self.meters.row_meter[np.concatenate(found)]
 
     def _k(self, rows: Indices) -> Floats:
-        explained = np.hstack([self.moves(self._unit_steps(g))[rows] for g in self._groups(rows)])
+        own = scale_rows(self.least_squares.jacobian, self.weights)[rows]
+        explained = np.hstack([own @ self._unit_steps(group) for group in self._groups(rows)])
         return np.asarray(np.diag(1.0 - 2 * self._out[rows]) - (explained + explained.T) / 2)

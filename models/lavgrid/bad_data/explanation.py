@@ -31,6 +31,11 @@ DEPARTED_REACH = 100.0
 """The factor on the squared correlation of a meter that has jumped, where the nearest to a suspect
 are sought. Two such meters can together mimic an error on one that each alone barely affects."""
 
+WHOLE_SWEEP_ROWS = 150
+NEGLIGIBLE = 1e-7
+"""With more rows, a sweep leaves out those whose squared correlation with its own is less than the
+second. On a large grid that is most of them."""
+
 NO_PARTNER = -1
 
 
@@ -67,7 +72,11 @@ class Explanation:
             pivot = max(sign * k[row, row], TRACE_VARIANCE)
             column, own = k[row] / pivot, r[row]
             r -= (sign * own) * column
-            k -= (sign * column)[:, None] * k[row]
+            if len(r) <= WHOLE_SWEEP_ROWS:
+                k -= (sign * column)[:, None] * k[row]
+            else:
+                near = np.flatnonzero(column * k[row] > NEGLIGIBLE * abs(k.diagonal()))
+                k[near[:, None], near] -= (sign * column[near])[:, None] * k[row, near]
             k[row] = k[:, row] = column
             k[row, row], r[row] = -sign / pivot, own / pivot
         self.bad[candidate] ^= True

@@ -11,6 +11,9 @@ from lavgrid.numerics.arrays import Indices, Mask
 RIVAL_MARGIN = 9.0
 """An explanation that costs less than this more is one that noise may have put second."""
 
+CLEAR_LEAD = 1.5 * RIVAL_MARGIN
+"""No rival is sought where every substitute costs this much more, even if it fits as well."""
+
 NEIGHBOURS = 24
 LEAST_CORRELATION = 0.02
 """A bad meter's place may be taken by so many of the candidates most correlated with it, if the
@@ -50,19 +53,17 @@ class Rival(NamedTuple):
 
 
 def best_explanation(explanation: Explanation, departed: Mask, rebate: float) -> list[Rival]:
-    """Change an explanation until no move or swap lowers its cost.
+    """Change an explanation until no swap lowers its cost.
 
     Each bad meter is cleared in turn, and the best explanation without it is sought nearby.
 
     Args:
-        explanation: The start. It is changed in place.
+        explanation: One that no single move improves. It is changed in place.
         departed: By meter, those that the previous frame speaks against. They are a second start.
         rebate: By how much the price of a meter overstates the odds against one more fault.
     Returns:
         The explanations that blame other meters and cost less than RIVAL_MARGIN more.
     """
-    explanation.restore_needed()
-    explanation.descend()
     untried = explanation.bad.copy()
     rivals: dict[int, list[Rival]] = {}
     for _ in range(TRIES_A_METER * len(untried)):
@@ -71,7 +72,9 @@ def best_explanation(explanation: Explanation, departed: Mask, rebate: float) ->
         candidate = int(untried.argmax())
         untried[candidate] = False
         near = _neighbourhood(explanation, candidate, departed)
-        found = list(_alternatives(explanation.part(near), departed)) if len(near) > 1 else []
+        if _is_beyond_doubt(explanation, near, departed):
+            continue
+        found = list(_alternatives(explanation.part(near), departed))
         best = min(found, key=lambda rival: rival.preference, default=None)
         rivals[candidate] = [rival for rival in found if rival.is_close(rebate)]
         if best is not None and best.preference < -LEAST_GAIN:
@@ -91,6 +94,16 @@ def _neighbourhood(explanation: Explanation, candidate: int, departed: Mask) -> 
     correlations[candidate] = np.inf
     nearest = np.argsort(-correlations)[: NEIGHBOURS + 1]
     return nearest[correlations[nearest] > LEAST_CORRELATION]
+
+
+def _is_beyond_doubt(explanation: Explanation, near: Indices, departed: Mask) -> bool:
+    """Whether no neighbour could take the blame: there is none, or each costs far more to blame
+    than the first, and none has a residual of its own that blaming it would remove."""
+    others = near[1:]
+    if explanation.bad[others].any() or departed[explanation.meters[others]].any():
+        return False
+    least = np.minimum(explanation.changes(), explanation.price)[others].min(initial=np.inf)
+    return bool(least - explanation.price[near[0]] > CLEAR_LEAD)
 
 
 def _alternatives(local: Explanation, departed: Mask) -> Iterator[Rival]:

@@ -7,14 +7,13 @@ branch say, whether a flow through it accounts for the residuals there, and a fi
 from dataclasses import replace
 
 import numpy as np
-from scipy import sparse
 
 from lavgrid.bad_data.branch_incidence import incidence_of
 from lavgrid.errors import InputError
 from lavgrid.grid.topology import Topology
 from lavgrid.measurement.ac import AcModel
 from lavgrid.measurement.energised import DEAD_VOLTAGE_PU, LIVE_VOLTAGE_PU, signs_of_life
-from lavgrid.numerics.arrays import Floats, Indices, Mask, entry_rows
+from lavgrid.numerics.arrays import Floats, Indices, Mask
 from lavgrid.numerics.gain import cap_exact_weights
 from lavgrid.numerics.statistics import threshold
 from lavgrid.observability.observed_system import ObservedSystem
@@ -34,7 +33,7 @@ MOST_FITS = 4
 """Branches tried in one snapshot, which bounds the time that it can take."""
 
 BRANCHES_AT_ONCE = 16
-"""In the linear test, which needs three dense columns for each."""
+"""In the linear test, which needs two dense columns for each."""
 
 DECISIVE_READINGS = 1.5
 """A switching must explain this many bad readings: one alone is more likely a bad meter."""
@@ -133,7 +132,7 @@ class _Evidence:
         With S the projection on least-squares residuals, e = S r, and M the way that the flow
         shows in the rows, the sum of squares falls by e'M (M'S M)^-1 M'e.
         """
-        if not len(chosen := np.flatnonzero(branches)):
+        if not len(chosen := np.flatnonzero(branches)) or len(self._bad) < DECISIVE_READINGS:
             return []
         weights = cap_exact_weights(self._observed.weights)
         least_squares = LeastSquares(
@@ -147,21 +146,27 @@ class _Evidence:
         return list(map(int, chosen[enough][np.argsort(-fall[enough], kind="stable")]))
 
     def _fall(self, chosen: Indices, least_squares: LeastSquares, e: Floats) -> Floats:
-        """What an unknown flow through each of these branches takes from the sum of squares."""
+        """What an unknown flow through each of these branches takes from the sum of squares.
+
+        0 if it accounts for fewer than two of the bad readings.
+        """
         system, weights = self._observed, cap_exact_weights(self._observed.weights)
         angles = system.model.voltages(self._fit.state)[1]
         sizes, rows, form = self._incidence.flows(chosen, angles)
-        # M has a column for each part of the flow. Their sum gives the product of the two.
-        parts = np.array([form.real, form.imag, form.real + form.imag]) * weights[rows]
-        counts = np.tile(sizes, 3)
-        layout = np.tile(rows, 3), np.append(0, counts.cumsum())
-        m = sparse.csr_array((parts.ravel(), *layout), (len(counts), len(weights)))
-        a, d, both = (least_squares.residuals(m.T.toarray()) ** 2).sum(axis=0).reshape(3, -1)
-        squares = np.bincount(entry_rows(m), m.data**2, len(counts)).reshape(3, -1)
-        b, floor = (both - a - d) / 2, UNSEEN_FLOW * (squares[0] + squares[1])
-        a, d = np.array([a, d]) + np.where(floor > 0, floor, 1.0)
-        x, y, _ = (m @ e).reshape(3, -1)
-        return np.asarray((d * x**2 - 2 * b * x * y + a * y**2) / (a * d - b**2))
+        # M has a column for each part of the flow.
+        m = np.zeros((len(weights), 2, len(chosen)))
+        m[rows, :, np.repeat(np.arange(len(chosen)), sizes)] = np.c_[form.real, form.imag]
+        m *= weights[:, None, None]
+        seen = least_squares.residuals(m.reshape(len(m), -1)).reshape(m.shape).transpose(2, 0, 1)
+        floor = UNSEEN_FLOW * (m**2).sum(axis=(0, 1))
+        normal = seen.mT @ seen + np.where(floor > 0, floor, 1.0)[:, None, None] * np.eye(2)
+        left = e - (seen @ np.linalg.solve(normal, (e @ seen)[..., None]))[..., 0]
+        before, after = (
+            np.add.reduceat(each**2, self._meters.first_row, axis=-1)[..., self._bad]
+            for each in (e, left)
+        )
+        accounted = (after < (1 - EXPLAINED_SHARE) * before).sum(axis=1) > DECISIVE_READINGS
+        return np.where(accounted, e @ e - (left**2).sum(axis=1), 0.0)
 
     def _on_branch(self, chosen: Mask) -> Indices:
         on_branch = self._meters.branch[chosen & self._observed.model.on_branch]

@@ -82,10 +82,11 @@ def verify(problem: Problem, state: Floats, innovations: Innovations) -> Verific
     price = squared_limits(np.where(innovations.departed, lowered, limit), meters.is_phasor)
 
     bad = meters.sizes(weights * problem.residual(state)) ** 2 > price.max()
+    bad |= innovations.still_bad
     fit, seen = None, set[bytes]()
     for rounds_left in reversed(range(MOST_ROUNDS)):
         linearisation = Linearisation(problem, state, bad)
-        found, rivals = _search(linearisation, price, innovations)
+        found, rivals = _search(linearisation, price, innovations, thorough=fit is not None)
         stands = np.array_equal(found, bad)
         # Tied meters can take turns, since each fit is linearised in favour of the other.
         if fit is not None and (stands or found.tobytes() in seen or not rounds_left):
@@ -95,8 +96,12 @@ def verify(problem: Problem, state: Floats, innovations: Innovations) -> Verific
             return Verification(problem, fit, linearisation, rivals, settled)
         bad = found
         seen.add(bad.tobytes())
-        believed = replace(problem, weights=np.where(bad[meters.row_meter], 0.0, problem.weights))
-        fit = fit_wls(believed, state + linearisation.step if stands else state, CONVERGED_SIGMAS)
+        start = state + linearisation.step if stands else state
+        if stands and problem.model.linear:
+            fit = Fit(start, problem.residual(start), True, 1, np.nan)
+        else:
+            believed = np.where(bad[meters.row_meter], 0.0, problem.weights)
+            fit = fit_wls(replace(problem, weights=believed), start, CONVERGED_SIGMAS)
         if not fit.converged:
             last = Fit(state, problem.residual(state), False, 0, np.nan)
             return Verification(problem, last, linearisation, [], False)
@@ -107,8 +112,9 @@ def verify(problem: Problem, state: Floats, innovations: Innovations) -> Verific
 
 
 def _search(
-    linearisation: Linearisation, price: Floats, innovations: Innovations
+    linearisation: Linearisation, price: Floats, innovations: Innovations, thorough: bool
 ) -> tuple[Mask, list[Rival]]:
+    """Unless `thorough`, swaps are left to the next round if single moves change the suspects."""
     bad = np.zeros(len(price), bool)
     if (explanation := linearisation.explanation(price, innovations.departed)) is None:
         return bad, []
@@ -117,9 +123,13 @@ def _search(
     for candidate in departed.tolist():
         near |= explanation.correlations(candidate) > SURCHARGE_CORRELATION
     explanation.price += STEADY_SURCHARGE * (near & innovations.steady[explanation.meters])
-    # The more meters are bad, the less one more is to be wondered at.
-    odds = len(price) / (1 + explanation.bad.sum())
-    rebate = max(0.0, price.max() - 2 * np.log(odds * USUAL_ERROR_SIGMAS))
-    rivals = best_explanation(explanation, innovations.departed, rebate)
+    explanation.restore_needed()
+    explanation.descend()
+    rivals = []
+    if thorough or np.array_equal(explanation.bad, linearisation.suspects[explanation.meters]):
+        # The more meters are bad, the less surprising one more is.
+        odds = len(price) / (1 + explanation.bad.sum())
+        rebate = max(0.0, price.max() - 2 * np.log(odds * USUAL_ERROR_SIGMAS))
+        rivals = best_explanation(explanation, innovations.departed, rebate)
     bad[explanation.meters] = explanation.bad
     return bad, rivals

@@ -107,7 +107,7 @@ class Gain:
         solution: Floats = self._scale * self._solver.solve(self._scale * right_side)
         return solution
 
-    @property
+    @cached_property
     def smallest_pivot(self) -> float:
         """Of G scaled to a unit diagonal. A solve loses about as many digits as this has zeros."""
         return float(self._factors[1].min(initial=1.0))

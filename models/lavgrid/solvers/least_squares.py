@@ -6,17 +6,19 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from lavgrid.numerics.arrays import Floats, Indices, Matrix, scale_rows, with_entries
+from lavgrid.numerics.arrays import Floats, Indices, Matrix, entries_of, scale_rows, with_entries
 from lavgrid.numerics.gain import Gain, GainPattern, cap_exact_weights
 from lavgrid.solvers.problem import Problem
 
 UNCHECKED_VARIANCE = 1e-8
 """A residual with less variance than this shows under 1e-4 of its meter's error: it is critical."""
 
+ACCURATE_PIVOT = 1e-7
 SOLVABLE_PIVOT = 1e-10
 INVERTIBLE_PIVOT = 1e-13
-"""With a pivot under the first, the gain has too few digits left for solves, and under the second
-for variances. Impedances that differ by 1e5 and 1e6 bring that about."""
+"""With a pivot under the first, every solve needs a second round. Under the second the gain has too
+few digits left for solves, and under the third for variances. Impedances that differ by 1e5 and 1e6
+bring those about."""
 
 REGULARISATION = 1e-12
 """Keeps the augmented system regular where constraints repeat one another, or a cold start has no
@@ -51,8 +53,8 @@ class LeastSquares:
             self.jacobian, self._weights, problem.free, pattern=problem.model.gain_pattern
         )
         self._matrix = scale_rows(self.jacobian, self._weights)
-        self._solve = self._solve_normal_equations
-        if exact.any() or not self._gain.smallest_pivot > SOLVABLE_PIVOT:
+        self._solve, self._exact = self._solve_normal_equations, bool(exact.any())
+        if self._exact or not self._gain.smallest_pivot > SOLVABLE_PIVOT:
             self._solve = _AugmentedSystem(problem, self._matrix).solve
 
     def misfit(self, state: Floats) -> Floats:
@@ -62,6 +64,18 @@ class LeastSquares:
     def step(self, misfits: Floats) -> Floats:
         """x, for one b or for a column of each."""
         return self._solve(misfits)[0]
+
+    def unit_steps(self, rows: Indices) -> Floats:
+        """x for a misfit of one sigma on each of these rows in turn, to about eight digits."""
+        if self._exact or not self._gain.smallest_pivot > ACCURATE_PIVOT:
+            units = np.zeros((len(self.measured), len(rows)))
+            units[rows, np.arange(len(rows))] = 1.0
+            return self.step(units)
+        entries, sizes = entries_of(self._matrix, rows)
+        pulls = np.zeros((len(rows), self._matrix.shape[1]))
+        columns = self._matrix.indices[entries]
+        pulls[np.repeat(np.arange(len(rows)), sizes), columns] = self._matrix.data[entries]
+        return self._solve_gain(pulls.T)
 
     def largest_move(self, step: Floats) -> float:
         """The most by which a step moves any row, in sigmas."""
@@ -134,15 +148,16 @@ class LeastSquares:
         return self._matrix.T  # type: ignore[return-value]
 
     def _solve_normal_equations(self, misfits: Floats) -> tuple[Floats, Floats]:
-        step, residuals = np.zeros((self._matrix.shape[1], *misfits.shape[1:])), misfits
-        for _ in range(2):  # The second round wins back the digits that squaring A costs.
-            pulls = self._transposed @ residuals
-            if pulls.ndim == 1:
-                step += self._gain.solve(pulls)
-            for k in range(pulls.shape[1] if pulls.ndim == 2 else 0):
-                step[:, k] += self._gain.solve(pulls[:, k])
-            residuals = misfits - self._matrix @ step
-        return step, residuals
+        step = self._solve_gain(self._transposed @ misfits)
+        # A second round wins back the digits that squaring A costs.
+        step += self._solve_gain(self._transposed @ (misfits - self._matrix @ step))
+        return step, misfits - self._matrix @ step
+
+    def _solve_gain(self, pulls: Floats) -> Floats:
+        if pulls.ndim == 1:
+            return self._gain.solve(pulls)
+        steps = [self._gain.solve(pull) for pull in np.ascontiguousarray(pulls.T)]
+        return np.array(steps).reshape(pulls.shape[::-1]).T
 
 
 class _AugmentedSystem:
