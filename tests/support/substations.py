@@ -1,13 +1,13 @@
 """Node-breaker models built with pypowsybl, their switchings, and its load flow as the truth."""
 
 from collections import defaultdict
-from itertools import pairwise
+from itertools import pairwise, product
 
 import numpy as np
 import pandas as pd
 import pypowsybl
 
-from lavgrid import Switching
+from lavgrid import Meter, Switching
 from lavgrid.formats.networks.powsybl.files import parse_xiidm
 
 EXACT = pypowsybl.loadflow.Parameters(
@@ -29,6 +29,7 @@ DEVICES = {
     "loads": ["p0", "q0"],
     "shunt_compensators": [],
 }
+SIGMA_MW, SIGMA_PU = 0.5, 0.002
 
 
 class Yard:
@@ -144,6 +145,7 @@ class Model:
         (main, *_) = pypowsybl.loadflow.run_ac(self.grid, EXACT)
         slack = self.grid.get_extensions("slackTerminal").bus_id.tolist()
         converged = main.status == pypowsybl.loadflow.ComponentStatus.CONVERGED
+        self._slack_mw = main.slack_bus_results[0].active_power_mismatch if converged else np.nan
         return converged and [main.slack_bus_results[0].id] == slack
 
     def voltages(self):
@@ -153,3 +155,33 @@ class Model:
         bars = bars[bars.bus_id.map(component) == 0]
         kv = self.kv[bars.voltage_level_id].to_numpy()
         return bars.v / kv * np.exp(1j * np.radians(bars.angle))
+
+    def meters(self):
+        """A voltmeter on each busbar section, and P and Q on each terminal."""
+        meters = [
+            Meter(f"V {bar}", "vm", sigma=SIGMA_PU, equipment=bar)
+            for bar in self.grid.get_busbar_sections().index
+        ]
+        for table in BRANCHES | DEVICES:
+            for name in getattr(self.grid, f"get_{table}")().index:
+                for side, kind in product((1, 2) if table in BRANCHES else [None], "pq"):
+                    label = f"{kind}{side or ''} {name}"
+                    meters.append(Meter(label, kind, sigma=SIGMA_MW, equipment=name, side=side))
+        return meters
+
+    def readings(self, rng=None):
+        """What `meters` read in the last load flow, with noise if `rng` is given."""
+        bars, grid = self.grid.get_busbar_sections().index, self.grid
+        values = abs(self.voltages()).reindex(bars).fillna(0).rename("V {}".format).to_dict()
+        main = grid.get_buses().query("connected_component == 0").index
+        for table in BRANCHES | DEVICES:
+            frame = getattr(grid, f"get_{table}")()
+            for side, kind in product("12" if table in BRANCHES else [""], "pq"):
+                power = frame[kind + side].where(frame[f"bus{side}_id"].isin(main)).fillna(0)
+                values |= {f"{kind}{side} {n}": v if side else -v for n, v in power.items()}
+        slack = grid.get_extensions("slackTerminal").element_id.iloc[0]
+        values[f"p {slack}"] += self._slack_mw
+        if rng is not None:
+            for name in values:
+                values[name] += rng.normal() * (SIGMA_PU if name[0] == "V" else SIGMA_MW)
+        return values

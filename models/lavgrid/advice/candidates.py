@@ -11,6 +11,7 @@ import numpy as np
 from lavgrid.errors import Fault, InputError, choose, raise_if_any
 from lavgrid.measurement.meter import PHASOR_KINDS, Meter, per_unit
 from lavgrid.measurement.meter_set import NO_BRANCH, Meters
+from lavgrid.measurement.sites import find_site
 from lavgrid.simulation.placements import place_meters
 
 Candidate: TypeAlias = tuple[Meter, ...]
@@ -54,7 +55,8 @@ def gather_candidates(
 
     devices: dict[int | str, list[Meter]] = {}
     for place, meter in enumerate(_renamed(found, meters.ids)):
-        devices.setdefault(meter.bus if meter.kind in PHASOR_KINDS else place, []).append(meter)
+        bus = meters.network.buses.ids[find_site(meters.network, meter).bus]
+        devices.setdefault(bus if meter.kind in PHASOR_KINDS else place, []).append(meter)
     return [tuple(device) for device in devices.values()]
 
 
@@ -75,8 +77,9 @@ def _unmetered_places(meters: Meters, kind: CandidateKind) -> Iterator[Meter]:
         yield replace(meter, sigma=float(f"{sigma:.4g}"), unit=unit, angle_unit=pattern.angle_unit)
 
 
-def _sites(meters: Meters) -> Iterator[tuple[str, int, int]]:
-    return zip(meters.kind.tolist(), meters.bus.tolist(), meters.branch.tolist(), strict=True)
+def _sites(meters: Meters) -> Iterator[tuple[str, int, int, int]]:
+    columns = meters.bus.tolist(), meters.branch.tolist(), meters.device.tolist()
+    return zip(meters.kind.tolist(), *columns, strict=True)
 
 
 def _typical(meters: Meters, kind: str, on_branch: bool) -> int | None:

@@ -6,7 +6,6 @@ import numpy as np
 from scipy import sparse
 
 from lavgrid.measurement.base import MeasurementModel
-from lavgrid.measurement.meter import BUS_KINDS
 from lavgrid.numerics.arrays import Complexes, Floats, Indices, Mask, Matrix, entries_of, pattern
 
 
@@ -18,7 +17,7 @@ class BranchIncidence:
         branches, node = topology.network.branches, topology.node
         self.start, self.end = node[branches.from_bus], node[branches.to_bus]
         self.place = node[meters.bus]
-        self.is_injection: Mask = ~model.on_branch & ~np.isin(meters.kind, BUS_KINDS)
+        self.is_injection: Mask = model.reads_bus_current
 
         count, buses = len(branches), len(node)
         ends = _ones(np.tile(np.arange(count), 2), np.append(self.start, self.end), (count, buses))
@@ -30,7 +29,8 @@ class BranchIncidence:
         kinds = [second_part & self._is_current, self._is_current | (model.row_kind == "p")]
         self._unit: Complexes = np.select([*kinds, model.row_kind == "q"], [-1j, 1, 1j])
         on_branch = model.on_branch[meters.row_meter]
-        flows, injections = (np.flatnonzero(m & (self._unit != 0)) for m in (on_branch, ~on_branch))
+        seeing = on_branch, self.is_injection[meters.row_meter]
+        flows, injections = (np.flatnonzero(rows & (self._unit != 0)) for rows in seeing)
         at_bus = _ones(self._bus[injections], injections, (buses, len(branch)))
         own, bus = branch[flows], self._bus[flows]
         sign = 1.0 * (bus == branches.from_bus[own]) - (bus == branches.to_bus[own])

@@ -8,6 +8,7 @@ from lavgrid.errors import InputError
 from lavgrid.grid.network import Network
 from lavgrid.measurement.meter import PHASOR_KINDS, UNITS, Meter, per_unit, radians_per
 from lavgrid.measurement.meter_set import SIGMA_RANGE_PU
+from lavgrid.measurement.sites import find_site
 
 
 @dataclass(frozen=True)
@@ -63,7 +64,7 @@ class Correction:
 
 def gain(meter: Meter, network: Network, unit: str | None = None) -> float:
     """Return the per-unit size of a reading of 1, in the meter's own unit or in `unit`."""
-    base_kv = float(network.buses.base_kv[network.find_bus(meter.bus)])
+    base_kv = float(network.buses.base_kv[find_site(network, meter).bus])
     return abs(meter.scale) * per_unit(meter.kind, unit or meter.unit, network.base_mva, base_kv)
 
 

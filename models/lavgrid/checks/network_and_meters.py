@@ -112,6 +112,8 @@ def _anywhere(file: MeterFile) -> tuple[MeterFile, Network]:
 
     def moved(meter: Meter) -> Meter:
         to_bus, circuit = meter.to_bus and "2", meter.circuit and "1"
+        if meter.equipment is not None:
+            return replace(meter, equipment="1-2", side=1)
         return replace(
             meter, bus="1", to_bus=to_bus, circuit=circuit, branch=meter.branch and "1-2"
         )

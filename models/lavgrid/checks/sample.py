@@ -50,7 +50,9 @@ class SnapshotSample:
         """The rows in the network file's power flow, or else at nominal voltage."""
         topology = Topology(self.network)
         model, variables = AcModel(topology, self.meters), solve_power_flow(topology)
-        return model.predict(model.flat_start()) if variables is None else model.measure(variables)
+        if variables is None:
+            return model.predict(model.flat_start())
+        return model.measure(model.with_feeders(variables))
 
     @cached_property
     def _usual(self) -> dict[str, float]:

@@ -36,6 +36,10 @@ def suggestion_for(fault: Fault, meter: Meter, network: Network) -> str | None:
         words = {word: kind for kind, some in _KINDS.items() for word in some.split()}
         if kind := closest(meter.kind, words | {kind: kind for kind in UNITS}):
             return f"write {kind}"
+    if fault.field == "equipment" and meter.equipment is not None:
+        known = (*network.equipment.ids, *network.equipment.busbars, *network.branch_names)
+        meant = closest(meter.equipment, {name: name for name in known})
+        return f"is {meant} meant?" if meant and meant != meter.equipment else None
     if fault.field in ("bus", "to_bus"):
         name = meter.bus if fault.field == "bus" else meter.to_bus
         if name is not None and name not in network.buses.ids:

@@ -204,8 +204,10 @@ def why_unused(system: ObservedSystem) -> dict[int, str]:
             return f"the {model.name.upper()} model has no use for a {meters.kind[meter]} meter"
         if not model.topology.live[meters.bus[meter]]:
             return "its bus is dead"
+        if not model.understood[meter]:
+            return "the switching leaves open what it measures"
         if not model.usable[meter]:
-            return "its branch is open"
+            return "its branch is open" if model.on_branch[meter] else "its equipment is off"
         return "it depends on an unobservable bus" if system.present[meter] else "it is missing"
 
     return {meter: why(meter) for meter in np.flatnonzero(~system.active).tolist()}

@@ -152,6 +152,9 @@ def _with_findings(flags: Flags, observation: Observation, solution: Solution) -
     system, assessment, bad_data = observation.system, solution.assessment, solution.bad_data
     meters, branches = system.model.meters, system.model.topology.network.branch_names
     doubtful = np.any([doubt.buses for doubt in assessment.doubts], axis=0)
+    if doubtful.any():
+        joined = system.model.topology.joined
+        doubtful = np.isin(joined, joined[doubtful])
     return replace(
         flags,
         bad=_bad_readings(observation, solution.state, bad_data.meters),

@@ -76,13 +76,13 @@ class _Powers:
 
     def __init__(self, model: MeasurementModel) -> None:
         network = model.topology.network
-        ids, branches = network.buses.ids, network.branches
-        ends = np.concatenate([branches.from_bus, branches.to_bus]).tolist()
-        places = [*zip(ends, network.branch_names * 2, strict=True)]
+        places = [("", name, side) for side in (1, 2) for name in network.branch_names]
         meters = (
-            Meter(f"{kind}{number}", kind, ids[bus], 1.0, branch=branch)
+            Meter(f"{kind}{number}", kind, bus, 1.0, equipment=branch, side=side)
             for kind in "pq"
-            for number, (bus, branch) in enumerate([*places, *((b, None) for b in range(len(ids)))])
+            for number, (bus, branch, side) in enumerate(
+                [*places, *((bus, None, None) for bus in network.buses.ids)]
+            )
         )
         kind = DcModel if isinstance(model, DcModel) else AcModel
         self._model = kind(model.topology, Meters(network, meters))

@@ -27,9 +27,12 @@ _ALL = (
     "angle_offset",
     "sigma_angle",
     "in_use",
+    "equipment",
+    "side",
 )
 _REQUIRED = ("id", "kind", "bus", "sigma")
 _NUMERIC = ("sigma", "scale", "angle_offset", "sigma_angle")
+_SIDES = {"": None, "1": 1, "2": 2, "3": 3}
 _MISTAKEN = {
     "to_bus": "to tbus busto bus2 tonode farbus farend remotebus otherbus",
     "circuit": "ckt circuitid",
@@ -44,7 +47,8 @@ _COLUMNS = Columns(
     optional=[name for name in _ALL if name not in _REQUIRED],
     numeric=_NUMERIC,
     mistaken={other: name for name, others in _MISTAKEN.items() for other in others.split()},
-    exact=("in_use",),
+    exact=("in_use", "equipment", "side"),
+    stand_ins={"bus": "equipment"},
 )
 _TRUTHS = dict.fromkeys(("true", "yes", "1"), True) | dict.fromkeys(("false", "no", "0"), False)
 _WHOLE_NUMBER = re.compile(r"0*([1-9]\d*|0)(?:[.,]0{1,2})?")
@@ -142,6 +146,9 @@ def _faults_of(network: Network, meters: list[Meter]) -> tuple[Fault, ...]:
 
 def _one_field_each(meter: Meter, network: Network) -> Iterator[Meter]:
     """Yield meters that each copy one field from this one, and are otherwise valid."""
+    if meter.equipment is not None:
+        yield Meter("?", "vm", "", 0.0, line=meter.line, equipment=meter.equipment, side=meter.side)
+        return
     plain = Meter(meter.id or "?", "p", meter.bus, 0.0, line=meter.line)
     yield plain
     if meter.to_bus is not None:
@@ -182,7 +189,10 @@ def write_meters(meters: Iterable[Meter], path: FilePath) -> None:
 def _meter(
     line: int, record: dict[str, str], numbers: Numbers, buses: frozenset[str], faults: list[Fault]
 ) -> Meter:
-    faults.extend(Fault("it is empty", name, line=line) for name in _REQUIRED if name not in record)
+    # Beside a bus, columns of these names are the user's own remarks.
+    equipment = None if "bus" in record else record.get("equipment")
+    given = {*record, "bus"} if equipment else record
+    faults.extend(Fault("it is empty", name, line=line) for name in _REQUIRED if name not in given)
     number = {}
     for name in filter(record.__contains__, _NUMERIC):
         try:
@@ -198,6 +208,9 @@ def _meter(
         whole = _WHOLE_NUMBER.fullmatch(cell)
         return whole[1] if whole and cell not in known else cell
 
+    side = label("side", frozenset()) if equipment else ""
+    if side not in _SIDES:
+        faults.append(Fault(f"{side!r:.40} is not 1, 2 or 3", "side", line=line))
     return Meter(
         id=record.get("id", ""),
         kind=re.sub(r"[\s-]+", "_", record.get("kind", "").lower()),
@@ -213,4 +226,6 @@ def _meter(
         line=line,
         sigma_angle=number.get("sigma_angle", 0.0),
         in_use=in_use is not False,
+        equipment=equipment,
+        side=_SIDES.get(side),
     )

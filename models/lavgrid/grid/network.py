@@ -13,8 +13,8 @@ from lavgrid.grid.limits import Limits
 from lavgrid.grid.node_breaker.substations import Substations
 from lavgrid.numerics.arrays import Complexes, Floats, Indices, Mask, digest
 
-_LISTS = ("open", "closed", "uncertain")
-"""The fields of a snapshot that may name switches."""
+_LISTS = ("open", "closed", "uncertain", "outages")
+"""The fields that may name switches."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -189,6 +189,10 @@ class Network:
     def has_bus(self, name: str) -> bool:
         """Tell whether a bus has this id."""
         return name in self._bus_index
+
+    def has_branch(self, name: str) -> bool:
+        """Tell whether one branch or more has this name."""
+        return name in self._branch_index
 
     def find_switchable(self, names: Iterable[str], field: str = "open") -> Indices:
         """Find branches, and the switches of a node-breaker model, by name.

@@ -153,7 +153,7 @@ def _fill_coupler_currents(
     The couplers in use form a tree in each node, so there are as many currents as such buses.
     """
     count = len(injection)
-    currents = count + np.flatnonzero(topology.used()[count:])
+    currents = count + np.flatnonzero(topology.used()[count:][: len(topology.couplers)])
     if len(currents):
         buses = np.setdiff1d(topology.joined[topology.live], balancing)
         law = topology.bus_current[buses]

@@ -39,7 +39,7 @@ class AcModel(MeasurementModel):
     """The AC measurement model. See `MeasurementModel` for its arguments.
 
     The state holds each bus's angle in radians and magnitude in pu, then the real and imaginary
-    parts of each coupler's current.
+    parts of each coupler's and feeder's current.
 
     Each row depends on one linear form F of the variables, which is a voltage or a current. A power
     also depends on its bus's voltage V. With c = 1 for a real part and -j for an imaginary one:
@@ -55,6 +55,7 @@ class AcModel(MeasurementModel):
 
     def __init__(self, topology: Topology, meters: Meters) -> None:
         super().__init__(topology, meters)
+        topology, meters = self.topology, self.meters
         kind, count = self.row_kind, len(self.row_kind)
         self._buses = len(topology.node)
         self._forms = self._select(topology.bus_voltage, topology.bus_current, topology.end_current)
@@ -249,7 +250,7 @@ class AcModel(MeasurementModel):
         """
         turned, island = state.copy(), self.topology.island
         turned[: 2 * self._buses : 2] += turn[island]
-        home = island[self.topology.network.branches.from_bus[self.topology.couplers]]
+        home = island[self.topology.current_bus]
         turned[2 * self._buses :].view(complex)[:] *= np.exp(1j * turn[home])
         return turned
 
@@ -271,7 +272,7 @@ class AcModel(MeasurementModel):
 
     @cached_property
     def _loaded_state(self) -> Floats:
-        return self.state(_operating_point(self.topology.network))
+        return self.state(self.with_feeders(_operating_point(self.meters.network)))
 
     def _slopes(self, state: Floats, variables: Complexes) -> Complexes:
         """The derivatives of each complex variable by its two states."""

@@ -10,7 +10,9 @@ from scipy import sparse
 from lavgrid.grid.topology import Topology
 from lavgrid.measurement.meter import BUS_KINDS
 from lavgrid.measurement.meter_set import NO_BRANCH, Meters
+from lavgrid.measurement.placement import Placement, placement_key
 from lavgrid.numerics.arrays import (
+    Complexes,
     Floats,
     Indices,
     Mask,
@@ -59,14 +61,17 @@ class MeasurementModel(ABC):
         topology: The network in its switching state.
         meters: The meters.
     Attributes:
+        topology: That topology, with a feeder for each device that is metered beside another.
+        meters: Those meters, each at the bus to which the switching takes it.
         name: The value of the `model` option that selects this model.
         kinds: The kinds of meter that it can use.
         parts: The number of states for each variable.
         linear: Whether H is the same at every state.
         pattern: Shape (rows, states), with an entry wherever a row depends on a state, even if the
             derivative there is zero.
-        understood: By meter, whether its kind is one of `kinds`.
-        usable: By meter, whether it is also at a live bus and not at an open branch end. The other
+        understood: By meter, whether its kind is one of `kinds`, and the model knows what it should
+            read.
+        usable: By meter, whether it is also at a live bus and not behind an open switch. The other
             meters have empty rows in H.
         used: By variable, whether this topology and these meters need it.
     """
@@ -79,14 +84,17 @@ class MeasurementModel(ABC):
     pattern: Matrix
 
     def __init__(self, topology: Topology, meters: Meters) -> None:
+        self.placement = placement = Placement(meters.unmoved, topology.positions)
+        if meters.follow_equipment:
+            meters = meters.moved(placement.bus)
+            if len(placement.feeders):
+                topology = Topology(topology.network, topology.positions, placement.feeders)
         self.topology = topology
         self.meters = meters
         self.on_branch: Mask = meters.branch != NO_BRANCH
-        positions = topology.positions
-        end_closed = np.concatenate([positions.from_closed, positions.to_closed, [True]])
-        self.understood: Mask = np.isin(meters.kind, self.kinds)
+        self.understood: Mask = np.isin(meters.kind, self.kinds) & placement.defined
         self.is_angle: Mask = meters.kind == "va"
-        self.usable: Mask = self.understood & topology.live[meters.bus] & end_closed[meters.end]
+        self.usable: Mask = self.understood & topology.live[meters.bus] & placement.connected
         self.used: Mask = topology.used(meters.branch[self.usable & self.on_branch])
         self.row_kind = meters.kind[meters.row_meter]
         self._angle_rows: Indices = np.flatnonzero(self.row_kind == "va")
@@ -160,6 +168,11 @@ class MeasurementModel(ABC):
         return state
 
     @cached_property
+    def switching_key(self) -> str:
+        """A hash of the switching state, as far as it shapes this model."""
+        return placement_key(self.placement.meters, self.topology.positions)
+
+    @cached_property
     def gain_pattern(self) -> GainPattern:
         """The pattern of H'H, which every least-squares step on this model shares."""
         return GainPattern(self.pattern, paired=self.parts == 2)
@@ -176,14 +189,47 @@ class MeasurementModel(ABC):
     def _select(self, at_bus: Matrix, injected: Matrix, at_end: Matrix) -> Matrix:
         """For each row, the linear form of the variables that its meter measures."""
         meters, buses = self.meters, len(self.topology.node)
-        source = np.where(np.isin(meters.kind, BUS_KINDS), meters.bus, buses + meters.bus)
-        source = np.where(self.on_branch, 2 * buses + meters.end, source)
+        injection = meters.bus
+        if meters.follow_equipment:
+            injection, injected = np.arange(len(meters)), self._of_equipment(at_bus, injected)
+        source = np.where(np.isin(meters.kind, BUS_KINDS), meters.bus, buses + injection)
+        source = np.where(self.on_branch, buses + injected.shape[0] + meters.end, source)
         forms = sparse.csr_array(sparse.vstack([at_bus, injected, at_end], format="csr"))
         forms = scale_rows(forms[source[meters.row_meter]], self.usable[meters.row_meter])
         forms.data *= self.used[forms.indices]
         forms.eliminate_zeros()
         forms.sort_indices()
         return forms
+
+    def _of_equipment(self, at_bus: Matrix, injected: Matrix) -> Matrix:
+        """For each meter, the current that its bus, busbar section or device injects."""
+        size, feeders = self.topology.size, len(self.placement.feeders)
+        currents = sparse.vstack([injected, sparse.eye_array(feeders, size, k=size - feeders)])
+        forms = self.placement.injections @ sparse.csr_array(currents)
+        if self.parts == 2:  # In the DC model, a shunt's power is a constant.
+            forms = forms - scale_rows(at_bus[self.meters.bus], self.placement.shunt)
+        return sparse.csr_array(forms)
+
+    @cached_property
+    def reads_bus_current(self) -> Mask:
+        """By meter, whether its reading includes all that flows from its bus into the branches."""
+        if not self.meters.follow_equipment:
+            return self.meters.reads_injection
+        return np.greater(self.placement.injections[:, : len(self.topology.node)].sum(axis=1), 0)
+
+    def with_feeders(self, variables: Complexes) -> Complexes:
+        """Complete a power flow's variables, which begin with the buses' and couplers'."""
+        topology, feeders = self.topology, self.topology.feeders
+        if not len(feeders):
+            return variables
+        variables = np.append(variables[: topology.size - len(feeders)], np.zeros(len(feeders)))
+        voltage = variables[topology.node]
+        powers = self.placement.feeder_powers(
+            voltage * np.conj(np.asarray(topology.bus_current @ variables))
+        )
+        fed = self.used[-len(feeders) :] & (voltage[feeders] != 0)
+        variables[-len(feeders) :][fed] = (powers[fed] / voltage[feeders[fed]]).conj()
+        return variables
 
 
 def without_round_off(matrix: Matrix) -> Matrix:

@@ -41,7 +41,7 @@ def de_energised_buses(model: MeasurementModel, z: Floats) -> Mask:
         live voltage or a flow.
     """
     meters, island = model.meters, model.topology.island
-    no_voltage = meters.is_voltage & (meters.sizes(z) < DEAD_VOLTAGE_PU)
+    no_voltage = meters.is_voltage & model.placement.defined & (meters.sizes(z) < DEAD_VOLTAGE_PU)
     de_energised = np.zeros(len(island), bool)
     if no_voltage.any():
         de_energised[island[meters.bus[no_voltage]]] = True

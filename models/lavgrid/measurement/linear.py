@@ -49,6 +49,7 @@ class PmuModel(LinearModel):
 
     def __init__(self, topology: Topology, meters: Meters) -> None:
         super().__init__(topology, meters)
+        topology, meters = self.topology, self.meters
         forms = self._select(topology.bus_voltage, topology.bus_current, topology.end_current)
         second_part = np.arange(forms.shape[0]) != meters.first_row[meters.row_meter]
         # Re(f u) = Re f Re u - Im f Im u, and Im(f u) = Re(-j f u).
@@ -80,7 +81,7 @@ class DcModel(LinearModel):
     """The DC measurement model. See `MeasurementModel` for its arguments.
 
     Branches are lossless and voltages are 1 pu. The state holds each bus's angle in radians, then
-    each coupler's active power in pu.
+    each coupler's and feeder's active power in pu.
 
     Raises:
         InputError: A closed branch has resistance but no reactance.
@@ -92,6 +93,7 @@ class DcModel(LinearModel):
 
     def __init__(self, topology: Topology, meters: Meters) -> None:
         super().__init__(topology, meters)
+        topology, meters = self.topology, self.meters
         network, positions = topology.network, topology.positions
         impedance = network.branches.impedance
         conducting = topology.closed & (impedance != 0)
@@ -103,13 +105,14 @@ class DcModel(LinearModel):
         injected = sparse.csr_array(topology.bus_ends @ at_end)
         shifted = np.concatenate([-b * positions.shift, b * positions.shift])
         offset = (topology.bus_ends @ shifted + positions.shunt.real)[meters.bus]
+        offset = offset * self.reads_bus_current - self.placement.shunt.real
         offset[self.on_branch] = shifted[meters.end[self.on_branch]]
         offset *= self.usable & (meters.kind == "p")
         matrix = self._select(pattern(topology.bus_voltage), injected, at_end)
         self._define(matrix, offset[meters.row_meter])
 
     def flat_start(self) -> Floats:
-        return np.concatenate([self.topology.flat_angles, np.zeros(len(self.topology.couplers))])
+        return np.concatenate([self.topology.flat_angles, np.zeros(len(self.topology.current_bus))])
 
     def voltages(self, state: Floats) -> tuple[Floats, Floats]:
         return np.full(len(self.topology.node), np.nan), state[self.topology.node]

@@ -34,7 +34,7 @@ class Meter:
     Attributes:
         id: Its name in snapshots and results.
         kind: "vm", "va", "p", "q", "im", "v_phasor" or "i_phasor".
-        bus: The id of the bus at which it measures.
+        bus: The id of the bus at which it measures. "" if it is placed by `equipment`.
         sigma: The standard deviation, in `unit`; for a phasor, that of each rectangular part. 0
             makes the meter an exact constraint.
         to_bus: For a meter on a branch, the id of the bus at the far end.
@@ -48,12 +48,15 @@ class Meter:
         sigma_angle: For a phasor whose angle is less certain than its magnitude, the angle's
             standard deviation in `angle_unit`. `sigma` is then that of the magnitude.
         in_use: If False, the meter takes no part in an estimate, but still gets its residual.
+        equipment: In place of `bus`, the id of a busbar, load, generator, shunt or branch, which
+            the meter follows. Power counts positive into the grid, or into the branch.
+        side: With a branch as `equipment`, its end: 1 or 2, or 3 for a third winding.
     """
 
     id: str
     kind: str
-    bus: str
-    sigma: float
+    bus: str = ""
+    sigma: float = math.nan
     to_bus: str | None = None
     circuit: str | None = None
     branch: str | None = None
@@ -64,6 +67,12 @@ class Meter:
     line: int | None = field(default=None, compare=False, repr=False)
     sigma_angle: float = 0.0
     in_use: bool = True
+    equipment: str | None = None
+    side: int | None = None
+
+
+class AddedMeter(Meter):
+    """A constraint or pseudo-measurement that the estimator adds, for a whole electrical bus."""
 
 
 def per_unit(kind: str, unit: str | None, base_mva: float, base_kv: float) -> float:

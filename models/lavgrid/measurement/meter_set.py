@@ -3,6 +3,7 @@
 import hashlib
 import math
 from collections.abc import Iterable, Iterator
+from copy import copy
 from dataclasses import replace
 from functools import cached_property
 from itertools import repeat
@@ -12,7 +13,16 @@ import numpy as np
 
 from lavgrid.errors import Fault, InputError, raise_if_any
 from lavgrid.grid.network import Network
-from lavgrid.measurement.meter import BUS_KINDS, PHASOR_KINDS, UNITS, Meter, per_unit, radians_per
+from lavgrid.measurement.meter import (
+    BUS_KINDS,
+    PHASOR_KINDS,
+    UNITS,
+    AddedMeter,
+    Meter,
+    per_unit,
+    radians_per,
+)
+from lavgrid.measurement.sites import NO_DEVICE, NO_END, find_site
 from lavgrid.measurement.snapshot import Packed, Reading, Snapshot
 from lavgrid.numerics.arrays import Floats, Indices, Mask, digest
 
@@ -29,7 +39,8 @@ NO_BRANCH = -1
 
 class _Location(NamedTuple):
     bus: int
-    branch: int
+    terminal: int
+    device: int
     gain: float
     angle_gain: float
 
@@ -49,6 +60,9 @@ class Meters:
         kind: Each meter's kind, of shape (meters,).
         bus: The index of each meter's bus.
         branch: The index of each meter's branch, or NO_BRANCH.
+        end: For a meter on a branch, its place among all from ends followed by all to ends.
+        terminal: The same, also for a voltmeter at the end of a branch.
+        device: The index of the load, generator or shunt that each meter is on, or NO_DEVICE.
         sigma: Each meter's standard deviation, in pu or radians.
         sigma_angle: That of each phasor's angle in radians, or 0 where none is given.
         in_use: Whether each meter may take part in an estimate.
@@ -61,13 +75,19 @@ class Meters:
 
     def __init__(self, network: Network, meters: Iterable[Meter]) -> None:
         self.network = network
+        self._unmoved: Meters | None = None
         self._meters = tuple(meters)
-        bus, branch, gain, angle_gain = zip(*_place_all(network, self._meters), strict=True)
+        places = _place_all(network, self._meters)
+        bus, terminal, device, gain, angle_gain = zip(*places, strict=True)
         self.ids = tuple(meter.id for meter in self)
         self.index = {name: place for place, name in enumerate(self.ids)}
         self.kind = np.array([meter.kind for meter in self])
         self.bus: Indices = np.array(bus)
-        self.branch: Indices = np.array(branch)
+        self.terminal: Indices = np.array(terminal)
+        self.device: Indices = np.array(device)
+        self.end: Indices = np.where(np.isin(self.kind, BUS_KINDS), NO_END, self.terminal)
+        count = max(len(network.branches), 1)
+        self.branch: Indices = np.where(self.end == NO_END, NO_BRANCH, self.end % count)
         self.is_phasor: Mask = np.isin(self.kind, PHASOR_KINDS)
         self.is_voltage: Mask = np.isin(self.kind, ("vm", "v_phasor"))
         self._signed, self._is_im = np.isin(self.kind, ("p", "q", "va")), self.kind == "im"
@@ -93,6 +113,9 @@ class Meters:
         """A hash of the network and of the meters' ids, kinds, places and sigmas."""
         arrays = [self.kind, self.bus, self.branch, self.sigma]
         arrays += [self.sigma_angle] * bool(self.sigma_angle.any())
+        arrays += [self.terminal, self.device, self.is_added] * self.follow_equipment
+        equipment = self.network.equipment
+        arrays += [equipment.bus, equipment.injects] * self.follow_equipment
         return digest(self.network.fingerprint, repr(self.ids), *arrays)
 
     @cached_property
@@ -102,13 +125,51 @@ class Meters:
         return hashlib.sha256("\n".join(names).encode()).hexdigest()[:16]
 
     @cached_property
-    def end(self) -> Indices:
-        """For a meter on a branch, its place among all from ends followed by all to ends."""
-        branches, on_branch = self.network.branches, self.branch != NO_BRANCH
-        end = self.branch.copy()
-        at_to = branches.from_bus[self.branch[on_branch]] != self.bus[on_branch]
-        end[on_branch] += len(branches) * at_to
-        return end
+    def follow_equipment(self) -> bool:
+        """Whether a switching can change where some meter is, or what it measures."""
+        off_buses = (self.device != NO_DEVICE) | (self.terminal != self.end)
+        return self.network.substations is not None or bool(off_buses.any())
+
+    @cached_property
+    def is_added(self) -> Mask:
+        """By meter, whether the estimator added it."""
+        return np.array([isinstance(meter, AddedMeter) for meter in self])
+
+    @cached_property
+    def reads_injection(self) -> Mask:
+        """By meter, whether it reads the power or current of a bus or a device."""
+        injection: Mask = (self.end == NO_END) & ~np.isin(self.kind, BUS_KINDS)
+        return injection
+
+    @cached_property
+    def reads_section(self) -> Mask:
+        """By meter, whether it reads one busbar section's injection in a node-breaker model."""
+        at_bus = self.reads_injection & (self.device == NO_DEVICE) & ~self.is_added
+        section: Mask = at_bus & (self.network.substations is not None)
+        return section
+
+    @cached_property
+    def metered_sections(self) -> Indices:
+        """The buses of those meters, sorted."""
+        return np.unique(self.bus[self.reads_section])
+
+    @cached_property
+    def metered_devices(self) -> Indices:
+        """The loads and generators whose power or current some meter reads, sorted."""
+        devices = np.unique(self.device[self.reads_injection & (self.device != NO_DEVICE)])
+        return np.extract(self.network.equipment.injects[devices], devices)
+
+    def moved(self, bus: Indices) -> "Meters":
+        """Copy the meters with the buses, of shape (meters,), that a switching takes them to."""
+        _ = self.fingerprint, self.partner, self.metered_sections  # These are of the usual buses.
+        moved = copy(self)
+        moved.bus, moved._unmoved = bus, self.unmoved
+        return moved
+
+    @property
+    def unmoved(self) -> "Meters":
+        """The meters at the buses where the network's tables have them."""
+        return self._unmoved or self
 
     @cached_property
     def weight(self) -> Floats:
@@ -125,13 +186,13 @@ class Meters:
     @cached_property
     def partner(self) -> Indices:
         """For a P meter the Q meter at the same place, and the reverse; else -1."""
-        partner, first = np.full(len(self), -1), dict[tuple[str, int, int], int]()
-        places = zip(self.kind.tolist(), self.bus.tolist(), self.branch.tolist(), strict=True)
-        for meter, (kind, bus, branch) in enumerate(places):
-            if (other := first.pop(({"p": "q", "q": "p"}.get(kind, ""), bus, branch), -1)) >= 0:
+        partner, first = np.full(len(self), -1), dict[tuple[str, tuple[int, ...]], int]()
+        places = zip(self.bus.tolist(), self.end.tolist(), self.device.tolist(), strict=True)
+        for meter, (kind, place) in enumerate(zip(self.kind.tolist(), places, strict=True)):
+            if (other := first.pop(({"p": "q", "q": "p"}.get(kind, ""), place), -1)) >= 0:
                 partner[[meter, other]] = other, meter
             else:
-                first.setdefault((kind, bus, branch), meter)
+                first.setdefault((kind, place), meter)
         return partner
 
     def names(self, chosen: Mask) -> tuple[str, ...]:
@@ -299,20 +360,14 @@ def _place_all(network: Network, meters: tuple[Meter, ...]) -> list[_Location]:
 
 def _place(network: Network, meter: Meter) -> _Location:
     raise_if_any(_own_faults(meter))
-    bus, branch = network.find_bus(meter.bus), NO_BRANCH
-    if meter.to_bus is not None:
-        branch = network.find_circuit(bus, network.find_bus(meter.to_bus, "to_bus"), meter.circuit)
-    elif meter.branch is not None:
-        branch = network.find_branch(meter.branch)
-        if bus not in (network.branches.from_bus[branch], network.branches.to_bus[branch]):
-            raise InputError(Fault(f"branch {meter.branch} does not end at bus {meter.bus}", "bus"))
-    base_kv = float(network.buses.base_kv[bus])
+    site = find_site(network, meter)
+    base_kv = float(network.buses.base_kv[site.bus])
     gain = meter.scale * per_unit(meter.kind, meter.unit, network.base_mva, base_kv)
     low, high = SIGMA_RANGE_PU
     if meter.sigma and not low <= abs(meter.sigma * gain) <= high:
         cause = f"sigma is {abs(meter.sigma * gain):g} pu; give {low:g} to {high:g}, or 0 for exact"
         raise InputError(Fault(cause, "sigma"))
-    return _Location(bus, branch, gain, radians_per(meter.angle_unit))
+    return _Location(*site, gain, radians_per(meter.angle_unit))
 
 
 def _own_faults(meter: Meter) -> Iterator[Fault]:
@@ -323,7 +378,11 @@ def _own_faults(meter: Meter) -> Iterator[Fault]:
         yield Fault(f"{meter.kind!r:.40} is not one of {', '.join(UNITS)}", "kind")
     if meter.kind in BUS_KINDS and on_branch:
         yield Fault(f"a {meter.kind} meter is at a bus, not on a branch", "to_bus")
-    if meter.kind == "im" and not on_branch:
+    if meter.equipment is not None and (meter.bus or on_branch):
+        yield Fault("give equipment, or bus with to_bus or branch, but not both", "equipment")
+    if meter.side is not None and meter.equipment is None:
+        yield Fault("a side needs equipment", "side")
+    if meter.kind == "im" and not on_branch and meter.equipment is None:
         yield Fault("an im meter is on a branch: give to_bus or branch", "to_bus")
     if meter.to_bus is not None and meter.branch is not None:
         yield Fault("give to_bus or branch, not both", "branch")

@@ -11,6 +11,7 @@ from lavgrid.measurement.ac import AcModel
 from lavgrid.measurement.linear import DcModel
 from lavgrid.measurement.meter import BUS_KINDS
 from lavgrid.measurement.meter_set import Meters
+from lavgrid.measurement.placement import placement_key
 from lavgrid.measurement.residuals import Residuals
 from lavgrid.measurement.snapshot import Snapshot
 from lavgrid.numerics.arrays import Floats
@@ -46,7 +47,7 @@ def residuals_at(
     kind = DcModel if is_dc(vm_pu, va_deg) else AcModel
     model = _models.fetch(
         # A cached model keeps its meters alive, so their id cannot be reused.
-        f"{id(meters)} {kind.name} {positions.fingerprint}",
+        f"{id(meters)} {kind.name} {placement_key(meters, positions)}",
         lambda: kind(Topology(meters.network, positions), meters),
     )
     angle = np.radians(va_deg)
@@ -55,9 +56,12 @@ def residuals_at(
     else:
         predicted = model.predict(variables_of(model.topology, angle).real)
         predicted = np.where(np.isin(model.row_kind, DcModel.kinds), predicted, np.nan)
+    predicted[~model.placement.defined[meters.row_meter]] = np.nan
     if len(angle_references):
         ends = ends_apart(model.topology, angle_references)
-        at_bus = (model.topology.bus_ends @ ends > 0)[meters.bus] & ~np.isin(meters.kind, BUS_KINDS)
+        at_bus = (model.topology.bus_ends @ ends > 0)[model.meters.bus] & ~np.isin(
+            meters.kind, BUS_KINDS
+        )
         unknown = np.where(model.on_branch, ends[meters.end], at_bus)
         unknown |= meters.gives_angle & (np.array(angle_references) != "")[meters.bus]
         predicted[unknown[meters.row_meter]] = np.nan

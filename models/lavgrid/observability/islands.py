@@ -60,4 +60,4 @@ def _turning_together(model: MeasurementModel, moves: Floats, variables: Mask) -
     _, label = connected_components(graph, directed=False)
     first = np.unique(label, return_index=True)[1][label]
     of_bus = np.where(np.bincount(label)[label] > 1, first, NO_ISLAND)
-    return np.where(rigid, np.append(of_bus, of_bus[start[topology.couplers]]), NO_ISLAND)
+    return np.where(rigid, np.append(of_bus, of_bus[node[topology.current_bus]]), NO_ISLAND)

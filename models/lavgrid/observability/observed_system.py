@@ -28,9 +28,8 @@ PROBE_SAFETY = 8.0
 
 def fingerprint(model: MeasurementModel, reporting: Mask) -> str:
     """The name of a configuration. Meters that the model cannot use have no say in it."""
-    positions = model.topology.positions
     return digest(
-        model.name, model.meters.fingerprint, positions.fingerprint, reporting & model.usable
+        model.name, model.meters.fingerprint, model.switching_key, reporting & model.usable
     )
 
 

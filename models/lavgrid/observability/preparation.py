@@ -14,6 +14,7 @@ from lavgrid.measurement.energised import de_energised_buses
 from lavgrid.measurement.linear import DcModel, PmuModel
 from lavgrid.measurement.meter_set import Meters
 from lavgrid.measurement.phasor_axes import PhasorAxes
+from lavgrid.measurement.placement import placement_key
 from lavgrid.measurement.snapshot import Snapshot
 from lavgrid.numerics.arrays import Floats, Mask
 from lavgrid.numerics.cache import Cache
@@ -111,11 +112,11 @@ class Preparation:
         Raises:
             InputError: The switching names an unknown branch or bus, or a reading is misshapen.
         """
-        meters, reported = self.meters, self.zero_injections.rows(snapshot)
+        reported, model = self.zero_injections.rows(snapshot), self.model(snapshot.switching)
+        meters = model.meters
         z = np.where(meters.in_use[meters.row_meter], reported, np.nan)
-        model = self.model(snapshot.switching)
         de_energised = de_energised_buses(model, z)
-        set_aside = self.zero_injections.contradicted(z)
+        set_aside = self.zero_injections.contradicted(model, z)
         set_aside |= de_energised[meters.bus] & (meters.sigma > 0)
         if substitutes is not None:
             z, reported = np.where(np.isnan(substitutes), (z, reported), substitutes)
@@ -146,7 +147,7 @@ class Preparation:
         network = self.meters.network
         positions = resolve(network, switching)
         return self._models.fetch(
-            positions.fingerprint,
+            placement_key(self.meters, positions),
             lambda: self.model_type(Topology(network, positions), self.meters),
         )
 

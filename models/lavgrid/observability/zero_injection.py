@@ -6,8 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from lavgrid.grid.network import Network
-from lavgrid.measurement.meter import Meter
-from lavgrid.measurement.meter_set import NO_BRANCH, Meters
+from lavgrid.measurement.base import MeasurementModel
+from lavgrid.measurement.meter import AddedMeter
+from lavgrid.measurement.meter_set import Meters
+from lavgrid.measurement.sites import NO_DEVICE
 from lavgrid.measurement.snapshot import Snapshot
 from lavgrid.numerics.arrays import Floats, Mask
 from lavgrid.results import LeverageReport, Verdict
@@ -19,9 +21,18 @@ _INJECTIONS = {"ac": ("p", "q"), "dc": ("p",), "pmu": ("i_phasor",)}
 """How each model says that nothing is injected."""
 
 
+def _internal(network: Network) -> Mask:
+    """Star points and the like, and the junctions of a node-breaker model."""
+    bus = np.arange(len(network.buses))
+    sections = network.substations.sections if network.substations else len(bus)
+    return np.isin(bus, network.buses.internal) | (bus >= sections)
+
+
 def _passive(network: Network) -> Mask:
     """A shunt is part of the network, and so no injection. A reference bus always has one."""
     buses = network.buses
+    if network.substations:  # Each switching state decides where the constraints apply.
+        return buses.in_service
     equipped: Mask = (buses.load != 0) | buses.reference
     equipped[[*network.generators.bus, *network.equipped]] = True
     return buses.in_service & ~_across_open_bays(network, equipped)
@@ -45,7 +56,7 @@ def _across_open_bays(network: Network, equipped: Mask) -> Mask:
 
 
 RULES: dict[str, Callable[[Network], Mask]] = {
-    "off": lambda network: np.isin(np.arange(len(network.buses)), network.buses.internal),
+    "off": _internal,
     "auto": _passive,
 }
 
@@ -54,11 +65,10 @@ class ZeroInjections:
     """The user's meters followed by a constraint for each of the buses, which no result lists."""
 
     def __init__(self, meters: Meters, buses: Mask, model: str) -> None:
-        injections = (meters.branch == NO_BRANCH) & np.isin(meters.kind, _INJECTIONS["ac"])
-        injections |= (meters.branch == NO_BRANCH) & (meters.kind == "i_phasor")
-        self._witnesses = np.flatnonzero(injections & buses[meters.bus])
+        at_bus = meters.reads_injection & (meters.device == NO_DEVICE)
+        self._witnesses = np.flatnonzero(at_bus & buses[meters.bus])
         added = [
-            Meter(_unused_id(meters, f"zero injection {kind} {bus}"), kind, bus, 0.0)
+            AddedMeter(_unused_id(meters, f"zero injection {kind} {bus}"), kind, bus, 0.0)
             for bus in map(meters.network.buses.ids.__getitem__, np.flatnonzero(buses).tolist())
             for kind in _INJECTIONS[model]
         ]
@@ -72,16 +82,18 @@ class ZeroInjections:
         rows = self._users.rows(snapshot)
         return np.append(rows, self._zeros) if len(self._zeros) else rows
 
-    def contradicted(self, rows: Floats) -> Mask:
+    def contradicted(self, model: MeasurementModel, rows: Floats) -> Mask:
         """The constraints at buses whose own meter reads an injection.
 
         Either the file or the meter is wrong. Without the constraint the other meters decide.
         """
-        meters, witnesses = self.meters, self._witnesses
+        meters, witnesses = model.meters, self._witnesses
         if not len(witnesses):
             return np.zeros_like(self.added)
         loud = meters.sizes(rows)[witnesses] > CONTRADICTING_SIGMAS * meters.sigma[witnesses]
-        return self.added & np.isin(meters.bus, meters.bus[witnesses[loud]])
+        return (
+            self.added & model.placement.defined & np.isin(meters.bus, meters.bus[witnesses[loud]])
+        )
 
     def hide(self, report: LeverageReport) -> LeverageReport:
         return replace(report, rows=report.rows[: self._given]) if self.added.any() else report

@@ -142,6 +142,7 @@ def true_state(model: MeasurementModel, variables: Complexes | None) -> Floats:
     """
     if variables is None:
         raise InputError(Fault("the network's power flow does not converge", "network"))
+    variables = model.with_feeders(variables)
     if isinstance(model, AcModel):
         return model.state(variables)
     if isinstance(model, DcModel):

@@ -69,7 +69,7 @@ class Schedule:
     def _trip(self, name: str) -> SolvedSwitching:
         if name == RANDOM_OUTAGE:
             return self._trip_any()
-        self._network.find_branch(name, "outages")
+        self._network.find_switchable([name], "outages")
         return solve_switching(self._network, (*self._scenario.open, name))
 
     def _trip_any(self) -> SolvedSwitching:
@@ -91,13 +91,14 @@ class Demand:
     """Loads that move smoothly at constant power factor, and generation that follows their sum."""
 
     def __init__(self, network: Network, swing: float, rng: Generator) -> None:
-        self._network, self._swing = network, swing
+        self._swing = swing
         self._period = rng.uniform(*OWN_PERIOD_FRAMES, len(network.buses))
         self._phase = rng.random(len(network.buses))
 
     def solve(self, stage: SolvedSwitching, frame: int) -> Complexes:
         """The topology's variables at this frame's load."""
-        load, power = self._network.buses.load, self._network.generators.power
+        network = stage.topology.network
+        load, power = network.buses.load, network.generators.power
         departure, size = self._departure(frame), abs(load.real)
         overall = float(departure @ size / size.sum()) if size.any() else 0.0
         for share in SWING_SHARES if self._swing else ():

@@ -54,17 +54,18 @@ def place_meters(
         raise InputError(Fault(f"{placement!r:.40} is not one of {PLACEMENTS}", "placement"))
     if not 0 <= share <= 1:
         raise InputError(Fault(f"must be from 0 to 1, not {share}", "share"))
-    sites = _Sites(Topology(network))
+    sites = _Sites(network)
     return Meters(network, _PLACEMENTS[placement](sites, share, np.random.default_rng(seed)))
 
 
 class _Sites:
     """Where meters can go: the live buses, and the ends of closed branches between them."""
 
-    def __init__(self, topology: Topology) -> None:
+    def __init__(self, network: Network) -> None:
+        topology, self._equipment = Topology(network), network.equipment
         branches = topology.network.branches
         self.topology, self.network = topology, topology.network
-        self.buses: Indices = np.flatnonzero(topology.live)
+        self.buses: Indices = np.unique(topology.joined[topology.live])
         ends = np.column_stack([branches.from_bus, branches.to_bus])
         usable = topology.closed & topology.live[ends[:, 0]] & (ends[:, 0] != ends[:, 1])
         self.branch: Indices = np.repeat(np.flatnonzero(usable), 2)
@@ -75,8 +76,27 @@ class _Sites:
         name = self.network.buses.ids[bus]
         return Meter(f"{prefix}{name}", kind, name, sigma)
 
+    def injections(self, sigma: float, bus: int) -> list[Meter]:
+        """A P, Q pair for the bus or, in a node-breaker model, for each load and generator."""
+        equipment, connections = self._equipment, self.topology.positions.connections
+        pair = [self.at_bus("Pi", "p", sigma, bus), self.at_bus("Qi", "q", sigma, bus)]
+        if not connections:
+            return pair
+        there = equipment.injects & (connections.bus[connections.substations.device_node] == bus)
+        names = [equipment.ids[device] for device in np.flatnonzero(there)]
+        if not (names and all(names)):
+            return pair if bus < connections.substations.sections else []
+        return [
+            Meter(f"{kind.upper()}i{name}", kind, sigma=sigma, equipment=name)
+            for name in names
+            for kind in "pq"
+        ]
+
     def at_end(self, prefix: str, kind: str, sigma: float, end: int) -> Meter:
         network, branch = self.network, self.branch[end]
+        if self.topology.positions.connections:
+            name, side = network.branch_names[branch], 1 + end % 2
+            return Meter(f"{prefix}{name}:{side}", kind, sigma=sigma, equipment=name, side=side)
         near, far = network.buses.ids[self.near[end]], network.buses.ids[self.far[end]]
         if network.branch_names[branch] in (f"{near}-{far}", f"{far}-{near}"):
             return Meter(f"{prefix}{near}-{far}", kind, near, sigma, far)
@@ -121,7 +141,7 @@ def _scada_at(sites: _Sites, voltages: Mask, injections: Mask, flows: Mask) -> l
     sigma = POWER_SIGMA_PU * sites.network.base_mva
     meters = [sites.at_bus("V", "vm", VOLTAGE_SIGMA_PU, bus) for bus in sites.buses[voltages]]
     for bus in sites.buses[injections]:
-        meters += [sites.at_bus("Pi", "p", sigma, bus), sites.at_bus("Qi", "q", sigma, bus)]
+        meters += sites.injections(sigma, bus)
     for end in np.flatnonzero(flows).tolist():
         meters += [sites.at_end("Pf", "p", sigma, end), sites.at_end("Qf", "q", sigma, end)]
     return meters

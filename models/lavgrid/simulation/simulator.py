@@ -8,7 +8,6 @@ from functools import lru_cache
 import numpy as np
 
 from lavgrid.errors import Fault, InputError, raise_if_any
-from lavgrid.grid.topology import Topology
 from lavgrid.measurement.ac import AcModel
 from lavgrid.measurement.meter_set import NO_BRANCH, Meters
 from lavgrid.measurement.snapshot import Snapshot
@@ -101,9 +100,10 @@ class Simulator:
         raise_if_any(Fault(f"there is no meter {name!r:.60}", "errors") for name in sorted(unknown))
         stage = self._schedule.stage(number) if open is None else self._stage(open)
         topology, variables = stage.topology, self._demand.solve(stage, number)
-        z = self._model(topology).measure(variables)
+        model = self._model(topology)
+        z = model.measure(model.with_feeders(variables))
 
-        gross = self._draw_gross(topology, z)
+        gross = self._draw_gross(model, z)
         for name, sigmas in errors.items():
             gross[meters.first_row[meters.index[name]]] += sigmas
         noise = self._scenario.noise * self._noise.standard_normal(len(z))
@@ -124,10 +124,10 @@ class Simulator:
         voltage = np.where(topology.live, variables[topology.node], np.nan)
         return Frame(snapshot, voltage, meters.names(has_gross_error))
 
-    def _draw_gross(self, topology: Topology, z: Floats) -> Floats:
+    def _draw_gross(self, model: AcModel, z: Floats) -> Floats:
         """By row, in sigmas: up or down, and for a phasor in any direction."""
         meters, scenario = self._meters, self._scenario
-        struck = (self._gross.random(len(meters)) < scenario.gross_share) & self._in_use(topology)
+        struck = (self._gross.random(len(meters)) < scenario.gross_share) & self._in_use(model)
         turn = np.exp(2j * np.pi * self._gross.random(len(meters)))
         direction = np.where(meters.is_phasor, turn, np.sign(turn.real))
         would_be_negative = z[meters.first_row] < scenario.gross_sigmas * meters.sigma
@@ -137,8 +137,8 @@ class Simulator:
         by_row[meters.first_row] = error.real
         return by_row
 
-    def _in_use(self, topology: Topology) -> Mask:
+    def _in_use(self, model: AcModel) -> Mask:
         """The meters in which an error can matter."""
         meters = self._meters
-        connected = np.isin(meters.branch, [NO_BRANCH, *np.flatnonzero(topology.closed)])
-        return connected & topology.live[meters.bus] & (meters.sigma > 0)
+        connected = np.isin(meters.branch, [NO_BRANCH, *np.flatnonzero(model.topology.closed)])
+        return connected & model.usable & (meters.sigma > 0)

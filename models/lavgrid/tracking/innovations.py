@@ -85,7 +85,7 @@ def innovations_of(observation: Observation, previous: FrameMemory | None) -> In
     step = np.where(model.is_angle[meters.row_meter], wrap(z - before), z - before)
     judged = (observation.weights[meters.first_row] > 0) & (meters.sigma > 0)
     known = judged & ~np.isnan(step[meters.first_row])
-    known &= previous.switching == model.topology.positions.fingerprint
+    known &= previous.switching == model.switching_key
     step = np.where(known[meters.row_meter], step, 0.0)
     values = step + carried
 

@@ -112,7 +112,7 @@ def memory_of(
         jumped_at = np.where(absent, previous.jumped_at, jumped_at)
     return FrameMemory(
         seconds=observation.snapshot.time.timestamp(),
-        switching=system.model.topology.positions.fingerprint,
+        switching=system.model.switching_key,
         z=z,
         error=errors,
         bad=bad,

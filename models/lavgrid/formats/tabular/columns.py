@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from difflib import get_close_matches
 from itertools import islice, pairwise
 
@@ -42,6 +42,7 @@ class Columns:
         mistaken: Wrong names that people give a column, in lower-case letters only, each with the
             right name.
         exact: Optional columns whose look-alikes are no mistake, since stored files may have them.
+        stand_ins: For a required column, an optional one that may be there in its place.
     """
 
     required: Sequence[str]
@@ -49,6 +50,7 @@ class Columns:
     numeric: Sequence[str]
     mistaken: Mapping[str, str]
     exact: Sequence[str] = ()
+    stand_ins: Mapping[str, str] = field(default_factory=dict)
 
     def read(self, text: str) -> ParsedTable:
         """Find the header and the delimiter, and read the rows below.
@@ -107,6 +109,7 @@ class Columns:
     def _header_faults(self, header: TextRow) -> Iterator[Fault]:
         names = [self._name(cell) for cell in header.cells]
         absent = [name for name in (*self.required, *self.optional) if name not in names]
+        absent = [name for name in absent if self.stand_ins.get(name, "") not in names]
         for name in dict.fromkeys(filter(None, names)):
             if names.count(name) > 1:
                 yield Fault("the column is there twice", name, line=header.line)

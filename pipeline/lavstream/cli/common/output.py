@@ -21,6 +21,8 @@ _QUANTITIES = {
 def describe(meter: Meter) -> str:
     """What a meter measures, and where."""
     quantity = _QUANTITIES[meter.kind]
+    if meter.equipment is not None:
+        return f"{quantity} of {meter.equipment}{f', side {meter.side}' if meter.side else ''}"
     if meter.to_bus is not None:
         circuit = f", circuit {meter.circuit}" if meter.circuit else ""
         return f"{quantity} from bus {meter.bus} to bus {meter.to_bus}{circuit}"

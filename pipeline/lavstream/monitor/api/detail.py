@@ -125,6 +125,9 @@ def _place(display: DisplayData, table: str, row: int) -> str:
     meter, branch = display.meters[row], display.meters.branch[row]
     into = "" if branch == NO_BRANCH else f" into branch {network.branch_names[branch]}"
     sigma = f"sigma\xa0{meter.sigma:g}\xa0{display.units[row]}" if meter.sigma else "exact"
+    if meter.equipment is not None:
+        side = f", side {meter.side}" if meter.side else ""
+        return f"{_KINDS[meter.kind]} of {meter.equipment}{side}, {sigma}"
     return f"{_KINDS[meter.kind]}{into} at bus {meter.bus}, {sigma}"
 
 
