@@ -15,6 +15,7 @@ from lavgrid.estimation.fitting import FITTERS, SOLVERS, lav_problem, reject_imp
 from lavgrid.estimation.plan_cache import PlanCache, Recall, WeightPlan, wls_plan
 from lavgrid.estimation.refinement import Verification, verify
 from lavgrid.estimation.result_builder import Attempt, Solution, build_result
+from lavgrid.estimation.uncertain_positions import UncertainPositions
 from lavgrid.grid.network import Network
 from lavgrid.grid.switching import Switching
 from lavgrid.leverage.margins import Progress
@@ -28,6 +29,7 @@ from lavgrid.options import (
     EstimatorName,
     ModelName,
     PolicyName,
+    PseudoRule,
     RefineRule,
     SolverName,
     ZeroInjectionRule,
@@ -59,6 +61,8 @@ class Estimator:
         lookback: How old a stream's previous frame may be, in seconds by the snapshots' own times,
             to help choose between suspects. With 0 each snapshot stands alone.
         max_sd: A voltage less certain than this, in pu, makes the estimate "degraded".
+        pseudo: "file" fills what the meters leave unobservable with the file's injections, and
+            "last" with the stream's last estimates of them, where it has any.
 
     Raises:
         InputError: An option is unknown, a meter does not fit the network, or the model can use
@@ -80,12 +84,14 @@ class Estimator:
         refine: RefineRule = "auto",
         lookback: float = 60.0,
         max_sd: float = 0.02,
+        pseudo: PseudoRule = "off",
     ) -> None:
         if not isinstance(meters, Meters) or meters.network is not network:
             meters = Meters(network, meters)
         self.network, self.meters = network, meters
-        self._preparation = Preparation(meters, model, zero_injection)
+        self._preparation = Preparation(meters, model, zero_injection, pseudo)
         self._solver = choose(SOLVERS, solver, "solver")()
+        self._positions = UncertainPositions(self._preparation, self._solver)
         self._fit = choose(FITTERS, estimator, "estimator")(self._solver)
         self._follows_plan = estimator == "lav"
         choose(POLICIES, policy, "policy")
@@ -123,7 +129,7 @@ class Estimator:
                 shape.
         """
         with self._streams.turn(snapshot) as turn:
-            observation = self._preparation.prepare(snapshot)
+            observation = self._positions.decide(self._preparation.prepare(snapshot))
             plan = self._plan(observation.system, wait)
             attempt = self._solve(observation, plan, turn)
         return build_result(self.meters, observation, plan, attempt, self._max_sd, flows)
@@ -218,6 +224,7 @@ class Estimator:
             logging.getLogger(__name__).exception("the solver failed")
             failure = Fit(system.model.flat_start(), observation.z, False, 0, np.nan)
             return Attempt(failure, time.perf_counter() - started)
+        self._preparation.remember(observation, solution.state, solution.doubtful_buses)
         turn.remember(solution.assessment.memory)
         return Attempt(first, seconds, solution)
 

@@ -109,12 +109,17 @@ class Flags:
         bad: The readings that disagree with the others.
         unobservable_buses: The live buses without an estimate.
         dead_buses: The buses without a voltage.
-        suspect_branches: Those whose opposite status would explain the readings better, the
-            likeliest first.
+        suspect_branches: The branches and switches whose opposite status would explain the readings
+            better, the likeliest first.
         ambiguous: Groups of meters of which one is bad, where the readings cannot say which.
             `bad` names the likeliest.
         jumped: Meters that nothing checks well, and whose reading jumped within the lookback.
         doubtful_buses: Where the estimate may be wrong beyond its error bars.
+        pseudo_buses: The buses that are seen only through pseudo-measurements.
+        assumed_branches: The uncertain branches and switches whose position the readings could not
+            decide, and on which the estimate depends.
+        overruled: The uncertain ones that the readings show to be in the opposite of their last
+            known position.
     """
 
     topology: str
@@ -133,6 +138,9 @@ class Flags:
     ambiguous: tuple[tuple[str, ...], ...] = ()
     jumped: tuple[str, ...] = ()
     doubtful_buses: tuple[str, ...] = ()
+    pseudo_buses: tuple[str, ...] = ()
+    assumed_branches: tuple[str, ...] = ()
+    overruled: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)

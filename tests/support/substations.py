@@ -159,14 +159,14 @@ class Model:
     def meters(self):
         """A voltmeter on each busbar section, and P and Q on each terminal."""
         meters = [
-            Meter(f"V {bar}", "vm", sigma=SIGMA_PU, equipment=bar)
+            Meter(f"V {bar}", "vm", "", SIGMA_PU, equipment=bar)
             for bar in self.grid.get_busbar_sections().index
         ]
         for table in BRANCHES | DEVICES:
             for name in getattr(self.grid, f"get_{table}")().index:
                 for side, kind in product((1, 2) if table in BRANCHES else [None], "pq"):
                     label = f"{kind}{side or ''} {name}"
-                    meters.append(Meter(label, kind, sigma=SIGMA_MW, equipment=name, side=side))
+                    meters.append(Meter(label, kind, "", SIGMA_MW, equipment=name, side=side))
         return meters
 
     def readings(self, rng=None):

@@ -1,27 +1,30 @@
-"""Branches whose opposite status explains a snapshot better than the one reported.
+"""Branches and switches whose opposite status explains a snapshot better.
 
 Three tests, each costlier than the last and put to fewer branches: what the meters on and near the
 branch say, whether a flow through it accounts for the residuals there, and a fit with it switched.
 """
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from lavgrid.bad_data.branch_incidence import incidence_of
+from lavgrid.bad_data.misfits import misfits_in
+from lavgrid.bad_data.switch_errors import SwitchTrials, Trial, silenced
 from lavgrid.errors import InputError
+from lavgrid.grid.reversal import with_reversed
+from lavgrid.grid.switching import resolve
 from lavgrid.grid.topology import Topology
-from lavgrid.measurement.ac import AcModel
-from lavgrid.measurement.energised import DEAD_VOLTAGE_PU, LIVE_VOLTAGE_PU, signs_of_life
+from lavgrid.measurement.energised import DEAD_VOLTAGE_PU, signs_of_life
+from lavgrid.measurement.sites import NO_DEVICE
 from lavgrid.numerics.arrays import Floats, Indices, Mask
 from lavgrid.numerics.gain import cap_exact_weights
-from lavgrid.numerics.statistics import threshold
 from lavgrid.observability.observed_system import ObservedSystem
 from lavgrid.observability.preparation import Observation
-from lavgrid.solvers.lav import LavSolver, fit_lav
+from lavgrid.solvers.lav import LavSolver
 from lavgrid.solvers.least_squares import LeastSquares
 from lavgrid.solvers.problem import Fit, Problem
-from lavgrid.solvers.warm_start import initial_state
 
 EXPLAINED_SHARE = 0.6
 """Of the squared residuals near a branch. Two unrelated errors leave more than that unexplained."""
@@ -31,6 +34,9 @@ NOISE_SQUARE = 4.0
 
 MOST_FITS = 4
 """Branches tried in one snapshot, which bounds the time that it can take."""
+
+MOST_SWITCH_FITS = 6
+"""In a node-breaker model: so many for the ends of those branches, and so many in substations."""
 
 BRANCHES_AT_ONCE = 16
 """In the linear test, which needs two dense columns for each."""
@@ -48,36 +54,58 @@ UNSEEN_FLOW = 1e-6
 def suspect_branches(
     observation: Observation, problem: Problem, fit: Fit, bad: Indices, solver: LavSolver
 ) -> list[int]:
-    """The suspects, the likeliest first, given the estimate and the meters that it found bad."""
+    """The suspects, given the estimate and the meters that it found bad.
+
+    Returns:
+        Their positions in the network's `switchable_names`, the likeliest first.
+    """
     system, model, state = observation.system, observation.system.model, fit.state
-    if not len(bad) and not (observation.reporting & ~model.usable & model.on_branch).any():
+    silent = observation.reporting & ~model.usable
+    if not len(bad) and not (silent & (model.on_branch | (model.meters.device != NO_DEVICE))).any():
         return []
-    evidence = _Evidence(observation, problem, fit, bad)
-    candidates = evidence.candidates()[:MOST_FITS]
-    if (
-        not candidates
-        or (reported := _misfits(system, observation, problem, state, solver)) is None
-    ):
+    trials = _trials(observation, _Evidence(observation, problem, fit, bad).candidates(), bad)
+    fitted = partial(
+        misfits_in,
+        reporting=observation.reporting,
+        problem=problem,
+        solver=solver,
+        start=(system, state),
+    )
+    if not trials or (reported := fitted(system)) is None:
         return []
 
     gains = {}
-    for branch in candidates:
-        other = _switched(observation, branch)
-        if other and (misfits := _misfits(other, observation, problem, state, solver)) is not None:
-            gain = np.nan_to_num(reported - misfits)
+    for trial in trials:
+        if (other := _switched(observation, trial.reversed)) and (misfits := fitted(other)):
+            gain = np.nan_to_num(reported.by_meter - misfits.by_meter)
             # A meter on an open branch may be stale, so it cannot outvote those in use.
             if gain[system.active].sum() > -DECISIVE_READINGS / 2:
-                gains[branch] = gain
+                gains[trial] = gain
 
-    suspects: list[int] = []
+    suspects: list[Trial] = []
     explained = np.zeros(len(model.meters), bool)
-    for branch in sorted(gains, key=lambda branch: -gains[branch].sum()):
-        gain = gains[branch]
+    for trial in sorted(gains, key=lambda trial: -gains[trial].sum()):
+        gain = gains[trial]
         tied = any(gains[named].sum() - gain.sum() < TIE_READINGS for named in suspects)
         if tied or gain[~explained].sum() > DECISIVE_READINGS:
-            suspects.append(branch)
+            suspects.append(trial)
             explained |= gain > TIE_READINGS
-    return suspects
+    return list(dict.fromkeys(place for trial in suspects for place in trial.named))
+
+
+def _trials(observation: Observation, branches: list[int], bad: Indices) -> list[Trial]:
+    """The other switching states that are worth a fit, the likeliest first."""
+    model = observation.system.model
+    if not model.meters.network.substations:
+        return [Trial((branch,), (branch,)) for branch in branches[:MOST_FITS]]
+    if not (branches or len(bad) or silenced(observation).any()):
+        return []
+    connections = resolve(model.meters.network, observation.snapshot.switching).connections
+    assert connections is not None
+    switches = SwitchTrials(observation, connections, bad)
+    of_branches = [trial for branch in branches[:MOST_FITS] for trial in switches.of_branch(branch)]
+    trials = *of_branches[:MOST_SWITCH_FITS], *switches.in_substations()[:MOST_SWITCH_FITS]
+    return list(dict.fromkeys(trials))
 
 
 class _Evidence:
@@ -180,42 +208,12 @@ class _Evidence:
         return both
 
 
-def _switched(observation: Observation, branch: int) -> ObservedSystem | None:
-    """The same meters with this branch's status reversed; None if the model cannot have that."""
-    model = observation.system.model
-    positions = model.topology.positions
-    from_closed, to_closed = positions.from_closed.copy(), positions.to_closed.copy()
-    from_closed[branch] = to_closed[branch] = not model.topology.closed[branch]
-    positions = replace(positions, from_closed=from_closed, to_closed=to_closed)
+def _switched(observation: Observation, chosen: tuple[int, ...]) -> ObservedSystem | None:
+    """The same meters with these positions reversed; None if the model cannot have that."""
+    model, network = observation.system.model, observation.system.model.meters.network
     try:
-        other = type(model)(Topology(model.topology.network, positions), model.meters)
+        switching = with_reversed(network, observation.snapshot.switching, chosen)
+        other = type(model)(Topology(network, switching), model.meters)
     except InputError:
         return None
     return ObservedSystem.of(other, observation.reporting)
-
-
-def _misfits(
-    system: ObservedSystem,
-    observation: Observation,
-    problem: Problem,
-    state: Floats,
-    solver: LavSolver,
-) -> Floats | None:
-    """How bad each meter is after plain LAV; NaN where there is no telling.
-
-    That is 1 from the threshold of bad data up, and 0 below 3/4 of it, so that noise has no vote.
-    A meter on an open branch or a dead bus should read zero. A voltage that is there when it
-    should not be, or the reverse, counts twice.
-    """
-    model, meters, rows = system.model, system.model.meters, problem.z
-    ac = isinstance(model, AcModel)
-    start = initial_state(system, observation.system, state) if ac else model.flat_start()
-    plain = Problem(model, rows, system.weights, system.free, problem.deadline)
-    fit = fit_lav(plain, model.turn(start, rows), solver)
-    if not fit.converged:
-        return None
-    size = meters.sizes(model.residual(rows, fit.state))
-    limit = threshold(len(rows)) * np.where(meters.sigma > 0, meters.sigma, np.inf)
-    misfits = np.clip(4 * size / limit - 3, 0, 1) + (meters.is_voltage & (size > LIVE_VOLTAGE_PU))
-    silent = observation.reporting & ~model.usable & model.understood
-    return np.where(system.active | (silent & ~model.is_angle), misfits, np.nan)

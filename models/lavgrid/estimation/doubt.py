@@ -11,6 +11,7 @@ from scipy.special import chdtrc
 from lavgrid.bad_data.joint_test import Rival
 from lavgrid.estimation.refinement import Verification
 from lavgrid.estimation.uncertainty import ErrorBars
+from lavgrid.grid.reversal import buses_at
 from lavgrid.measurement.meter_set import NO_BRANCH
 from lavgrid.numerics.arrays import Floats, Indices, Mask, wrap
 from lavgrid.numerics.statistics import FALSE_ALARM_RATE, squared_limits, threshold
@@ -123,12 +124,11 @@ class Doubts:
     def of_branches(self, suspects: Sequence[int]) -> Iterator[Doubt]:
         """The opposite status of a branch would explain the readings better."""
         if suspects:
-            network = self.verification.problem.model.topology.network
-            buses = self._seen_by(self.verification.bad)
-            buses[network.branches.from_bus[list(suspects)]] = True
-            buses[network.branches.to_bus[list(suspects)]] = True
-            names = listed(network.branch_names, suspects)
-            yield Doubt(f"The readings fit the opposite status of branch {names} better.", buses)
+            network = self.verification.problem.model.meters.network
+            buses = self._seen_by(self.verification.bad) | buses_at(network, suspects)
+            what = "branch" if suspects[0] < len(network.branches) else "switch"
+            names = listed(network.switchable_names, suspects)
+            yield Doubt(f"The readings fit the opposite status of {what} {names} better.", buses)
 
     def of_unrefined(self, state: Floats) -> Iterator[Doubt]:
         """The published fit is far from least squares on the sound meters."""

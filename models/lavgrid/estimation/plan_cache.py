@@ -72,7 +72,7 @@ class WeightPlan:
 
     @cached_property
     def downweighted(self) -> dict[str, float]:
-        lowered = (self.weights > 0) & (self.weights < 1)
+        lowered = (self.weights > 0) & (self.weights < 1) & ~self.meters.is_pseudo
         return dict(zip(self.meters.names(lowered), self.weights[lowered].tolist(), strict=True))
 
 
@@ -208,6 +208,8 @@ def why_unused(system: ObservedSystem) -> dict[int, str]:
             return "the switching leaves open what it measures"
         if not model.usable[meter]:
             return "its branch is open" if model.on_branch[meter] else "its equipment is off"
+        if not system.present[meter] and (system.active & meters.is_pseudo).any():
+            return "it is missing, or only pseudo-measurements could check it"
         return "it depends on an unobservable bus" if system.present[meter] else "it is missing"
 
     return {meter: why(meter) for meter in np.flatnonzero(~system.active).tolist()}

@@ -44,6 +44,11 @@ def _limits(observation: Observation, assessment: Assessment, max_sd: float) -> 
     if len(references := np.setdiff1d(system.angle_references, [NO_ISLAND])):
         names = listed(ids, references)
         reasons.append(f"No meter ties bus {names} to the reference: angles there stand apart.")
+    if len(guessed := np.flatnonzero(observation.pseudo_buses)):
+        reasons.append(f"The voltage at bus {listed(ids, guessed)} rests on pseudo-measurements.")
+    if observation.assumed:
+        names = listed(system.model.meters.network.switchable_names, observation.assumed)
+        reasons.append(f"The position of {names} is assumed: the readings cannot tell it.")
     widths = np.where(observable, np.fmax(*assessment.bars), 0.0)
     if count := np.count_nonzero(widths > max_sd):
         names = listed(ids, np.argsort(-widths, kind="stable")[:count])

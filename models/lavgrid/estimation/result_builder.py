@@ -1,6 +1,7 @@
 """The last stage: from a fit to the estimate, flags and residuals that users get."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -29,6 +30,13 @@ class Solution:
     verification: Verification
     bad_data: BadData
     assessment: Assessment
+
+    @cached_property
+    def doubtful_buses(self) -> Mask:
+        """Where the state may be wrong beyond its error bars. Joined busbars go together."""
+        joined = self.verification.problem.model.topology.joined
+        doubted = [joined[doubt.buses] for doubt in self.assessment.doubts]
+        return np.isin(joined, np.concatenate([joined[:0], *doubted]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,6 +140,7 @@ def _flags(observation: Observation, plan: WeightPlan, unknown: tuple[str, ...])
     system = observation.system
     meters, live = system.model.meters, system.model.topology.live & ~observation.de_energised
     leverage, critical, dropped, exposed = plan.names
+    switchable = meters.network.switchable_names
     return Flags(
         topology=system.fingerprint,
         analysis="pending" if plan.report is None else "current",
@@ -145,23 +154,24 @@ def _flags(observation: Observation, plan: WeightPlan, unknown: tuple[str, ...])
         bad=(),
         unobservable_buses=_buses(observation, live & ~system.observable_buses),
         dead_buses=_buses(observation, ~live),
+        pseudo_buses=_buses(observation, observation.pseudo_buses),
+        assumed_branches=tuple(switchable[place] for place in observation.assumed),
+        overruled=tuple(switchable[place] for place in observation.overruled),
     )
 
 
 def _with_findings(flags: Flags, observation: Observation, solution: Solution) -> Flags:
     system, assessment, bad_data = observation.system, solution.assessment, solution.bad_data
-    meters, branches = system.model.meters, system.model.topology.network.branch_names
-    doubtful = np.any([doubt.buses for doubt in assessment.doubts], axis=0)
-    if doubtful.any():
-        joined = system.model.topology.joined
-        doubtful = np.isin(joined, joined[doubtful])
+    meters, branches = system.model.meters, system.model.meters.network.switchable_names
+    bad = bad_data.meters[~meters.is_pseudo[bad_data.meters]]
+    groups = (group[~meters.is_pseudo[group]] for group in assessment.ambiguous)
     return replace(
         flags,
-        bad=_bad_readings(observation, solution.state, bad_data.meters),
+        bad=_bad_readings(observation, solution.state, bad),
         suspect_branches=tuple(branches[branch] for branch in bad_data.branches),
-        ambiguous=tuple(tuple(meters.ids[m] for m in group) for group in assessment.ambiguous),
+        ambiguous=tuple(tuple(meters.ids[m] for m in group) for group in groups if len(group) > 1),
         jumped=meters.names(assessment.jumped),
-        doubtful_buses=_buses(observation, doubtful & system.observable_buses),
+        doubtful_buses=_buses(observation, solution.doubtful_buses & system.observable_buses),
     )
 
 

@@ -16,6 +16,7 @@ from lavgrid.measurement.meter import Meter
 from lavgrid.measurement.meter_set import Meters
 from lavgrid.numerics.arrays import Floats, Matrix, with_entries, wrap
 from lavgrid.numerics.gain import GainPattern
+from lavgrid.observability.pseudo_measurements import COMMON_ERROR
 
 
 class ErrorBars(NamedTuple):
@@ -44,6 +45,9 @@ def error_bars(verification: Verification, state: Floats) -> ErrorBars:
         of_vm, of_va = abs(mean + along), abs(mean - along) / np.where(vm > 0, vm, 1) ** 2
     else:
         of_vm, of_va = variances[:, -1], variances[:, 0]
+    if (shift := _common_shift(verification)) is not None:
+        by_bus = shift.reshape(-1, model.parts)[node] ** 2
+        of_vm, of_va = of_vm + by_bus[:, -1], of_va + by_bus[:, 0]
     return ErrorBars(np.sqrt(of_vm + (own_vm - vm) ** 2), np.sqrt(of_va + wrap(own_va - va) ** 2))
 
 
@@ -55,6 +59,8 @@ def with_error_bars(flows: Flows, verification: Verification, state: Floats) -> 
     slopes = powers.jacobian(refined)
     variances = verification.linearisation.least_squares.variances_of(slopes, powers.pattern)
     variances += (powers.predict(state) - powers.predict(refined)) ** 2
+    if (shift := _common_shift(verification)) is not None:
+        variances += np.asarray(slopes @ shift) ** 2
     network = model.topology.network
     p, q = np.sqrt(variances).reshape(2, -1) * network.base_mva
     ends = [len(network.branches), 2 * len(network.branches)]
@@ -69,6 +75,17 @@ def with_error_bars(flows: Flows, verification: Verification, state: Floats) -> 
         p_injected_sd_mw=p_bus + 0 * flows.p_injected_mw,
         q_injected_sd_mvar=q_bus + 0 * flows.q_injected_mvar,
     )
+
+
+def _common_shift(verification: Verification) -> Floats | None:
+    """How the state moves if all pseudo-measured injections are off together, by one sigma."""
+    problem, meters = verification.problem, verification.problem.model.meters
+    rows = (meters.is_pseudo & meters.reads_injection)[meters.row_meter] & (problem.weights > 0)
+    if not rows.any():
+        return None
+    misfits = np.zeros(len(rows))
+    misfits[rows] = COMMON_ERROR * problem.z[rows] * problem.weights[rows]
+    return verification.linearisation.least_squares.step(misfits)
 
 
 class _Powers:

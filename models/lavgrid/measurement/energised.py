@@ -25,7 +25,7 @@ def signs_of_life(model: MeasurementModel, z: Floats) -> Mask:
     meters = model.meters
     least = np.where(meters.is_voltage, LIVE_VOLTAGE_PU, FLOWING_SIGMAS * meters.sigma)
     alive: Mask = (meters.sizes(z) > least) & ~model.is_angle & (meters.sigma > 0)
-    return alive
+    return alive & ~meters.is_added
 
 
 def de_energised_buses(model: MeasurementModel, z: Floats) -> Mask:

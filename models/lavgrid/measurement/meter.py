@@ -55,8 +55,8 @@ class Meter:
 
     id: str
     kind: str
-    bus: str = ""
-    sigma: float = math.nan
+    bus: str
+    sigma: float
     to_bus: str | None = None
     circuit: str | None = None
     branch: str | None = None

@@ -136,6 +136,12 @@ class Meters:
         return np.array([isinstance(meter, AddedMeter) for meter in self])
 
     @cached_property
+    def is_pseudo(self) -> Mask:
+        """By meter, whether it is a pseudo-measurement. No list of names includes one."""
+        pseudo: Mask = self.is_added & (self.sigma > 0)
+        return pseudo
+
+    @cached_property
     def reads_injection(self) -> Mask:
         """By meter, whether it reads the power or current of a bus or a device."""
         injection: Mask = (self.end == NO_END) & ~np.isin(self.kind, BUS_KINDS)
@@ -197,7 +203,7 @@ class Meters:
 
     def names(self, chosen: Mask) -> tuple[str, ...]:
         """Return the ids of the meters in a mask of shape (meters,)."""
-        return tuple(map(self.ids.__getitem__, np.flatnonzero(chosen).tolist()))
+        return tuple(map(self.ids.__getitem__, np.flatnonzero(chosen & ~self.is_pseudo).tolist()))
 
     def rows(self, snapshot: Snapshot) -> Floats:
         """Convert a snapshot's readings to the measurement vector z.

@@ -136,10 +136,10 @@ class ObservedSystem:
         """The buses whose voltage this configuration determines."""
         topology, meters = self.model.topology, self.model.meters
         unknown = np.zeros(topology.size, bool)
-        unknown[
-            np.flatnonzero(self.unobservable_states | self.vaguer_than(USELESS_STANDARD_ERROR))
-            // self.model.parts
-        ] = True
+        hidden = self.unobservable_states
+        if not (self.active & meters.is_pseudo).any():  # Guesses are wanted, however vague.
+            hidden = hidden | self.vaguer_than(USELESS_STANDARD_ERROR)
+        unknown[np.flatnonzero(hidden) // self.model.parts] = True
         island = topology.island
         has_readings = np.isin(island, island[meters.bus[self.active & (meters.sigma > 0)]])
         known: Mask = topology.live & has_readings & ~unknown[topology.node]

@@ -19,8 +19,9 @@ from lavgrid.measurement.snapshot import Snapshot
 from lavgrid.numerics.arrays import Floats, Mask
 from lavgrid.numerics.cache import Cache
 from lavgrid.observability.observed_system import ObservedSystem, fingerprint
+from lavgrid.observability.pseudo_measurements import PseudoValues, completed, pseudo_meters
 from lavgrid.observability.zero_injection import RULES, ZeroInjections
-from lavgrid.options import ModelName, ZeroInjectionRule
+from lavgrid.options import ModelName, PseudoRule, ZeroInjectionRule
 from lavgrid.results import Configuration
 
 _MODELS: dict[str, type[MeasurementModel]] = {"ac": AcModel, "dc": DcModel, "pmu": PmuModel}
@@ -45,6 +46,18 @@ class Observation:
     """The buses that have a path to a generator, but whose readings show them to be dead."""
     reported: Floats
     """As `z`, but with the readings of the meters that are out of use."""
+    measured: ObservedSystem | None = None
+    """If `system` has pseudo-measurements, the one without them."""
+    overruled: tuple[int, ...] = ()
+    assumed: tuple[int, ...] = ()
+    """Of the uncertain positions, by their place in the network's `switchable_names`: those that
+    the readings reversed, as `snapshot` now has them; and those that they could not decide."""
+
+    @cached_property
+    def pseudo_buses(self) -> Mask:
+        """The buses that only pseudo-measurements determine, or tie to the reference."""
+        observable = self.system.observable_buses
+        return observable & ~(self.measured.tied.observable_buses if self.measured else observable)
 
     @cached_property
     def axes(self) -> PhasorAxes | None:
@@ -84,23 +97,36 @@ class Preparation:
         meters: The user's meters.
         model: The measurement model. "auto" is "pmu" if every meter is a phasor, and else "ac".
         zero_injection: Which buses get exact constraints beside the user's meters.
+        pseudo: Where pseudo-measurements take their values from. They need the AC or DC model.
 
     Raises:
         InputError: An option is unknown, or the model can use none of the meters.
     """
 
-    def __init__(self, meters: Meters, model: ModelName, zero_injection: ZeroInjectionRule) -> None:
-        automatic = PmuModel if meters.is_phasor.all() else AcModel
+    def __init__(
+        self,
+        meters: Meters,
+        model: ModelName,
+        zero_injection: ZeroInjectionRule,
+        pseudo: PseudoRule = "off",
+    ) -> None:
+        fills = choose({"off": False, "file": True, "last": True}, pseudo, "pseudo")
+        if fills and model == "pmu":
+            raise InputError(Fault("pseudo-measurements are powers: use the ac model", "pseudo"))
+        automatic = PmuModel if meters.is_phasor.all() and not fills else AcModel
         self.model_type = choose({"auto": automatic, **_MODELS}, model, "model")
         if not np.isin(meters.kind, self.model_type.kinds).any():
             kinds = " or ".join(self.model_type.kinds)
             raise InputError(Fault(f"the {model} model needs {kinds} meters", "model"))
         passive = choose(RULES, zero_injection, "zero_injection")(meters.network)
-        self.zero_injections = ZeroInjections(meters, passive, self.model_type.name)
+        offered = pseudo_meters(meters, self.model_type.kinds) if fills else []
+        self.zero_injections = ZeroInjections(meters, passive, self.model_type.name, offered)
+        self._pseudo_values = PseudoValues(remembers=pseudo == "last")
         self.meters = self.zero_injections.meters
-        """The user's meters, followed by the added constraints."""
+        """The user's meters, followed by the added constraints and pseudo-measurements."""
         self._models: Cache[MeasurementModel] = Cache(MATRICES_KEPT)
         self._systems: Cache[ObservedSystem] = Cache(MATRICES_KEPT)
+        self._completions: Cache[ObservedSystem] = Cache(MATRICES_KEPT)
 
     def prepare(self, snapshot: Snapshot, substitutes: Floats | None = None) -> Observation:
         """Convert a snapshot's readings, and find what they observe.
@@ -121,8 +147,19 @@ class Preparation:
         if substitutes is not None:
             z, reported = np.where(np.isnan(substitutes), (z, reported), substitutes)
         reporting = ~np.isnan(z[meters.first_row]) & ~set_aside & meters.in_use
-        system = self._system(model, reporting)
-        return Observation(snapshot, system, z, reporting, de_energised, reported)
+        measured = self._system(model, reporting)
+        if (system := self._completed(measured)) is measured:
+            return Observation(snapshot, measured, z, reporting, de_energised, reported)
+        needed = system.present & meters.is_pseudo
+        z = np.where(needed[meters.row_meter], self._pseudo_values.rows(model, snapshot), z)
+        reporting |= needed
+        return Observation(snapshot, system, z, reporting, de_energised, reported, measured)
+
+    def remember(self, observation: Observation, state: Floats, doubtful: Mask) -> None:
+        """Keep an estimate's injections outside the doubtful buses, if later snapshots use them."""
+        if self._pseudo_values.remembers:
+            measured = observation.measured or observation.system
+            self._pseudo_values.remember(measured, observation.snapshot, state, doubtful)
 
     def system_of(self, configuration: Configuration) -> ObservedSystem:
         """The observed system that a snapshot in this configuration has.
@@ -131,12 +168,12 @@ class Preparation:
             InputError: The configuration names an unknown branch, bus or meter.
         """
         meters = self.meters
-        reporting = meters.in_use.copy()
+        reporting = meters.in_use & ~meters.is_pseudo
         for name in configuration.missing:
             if name not in meters.index:
                 raise InputError(Fault(f"no meter has the id {name!r:.60}", "missing"))
             reporting[meters.index[name]] = False
-        return self._system(self.model(configuration.switching), reporting)
+        return self._completed(self._system(self.model(configuration.switching), reporting))
 
     def model(self, switching: Switching) -> MeasurementModel:
         """The measurement model in one switching state.
@@ -150,6 +187,18 @@ class Preparation:
             placement_key(self.meters, positions),
             lambda: self.model_type(Topology(network, positions), self.meters),
         )
+
+    def _completed(self, measured: ObservedSystem) -> ObservedSystem:
+        """The system with the pseudo-measurements that it needs, or else itself."""
+
+        def complete() -> ObservedSystem:
+            used = completed(measured)
+            return measured if used is None else ObservedSystem.of(measured.model, used)
+
+        if not self.meters.is_pseudo.any():
+            return measured
+        system = self._completions.fetch(measured.fingerprint, complete)
+        return measured if system.fingerprint == measured.fingerprint else system
 
     def _system(self, model: MeasurementModel, reporting: Mask) -> ObservedSystem:
         return self._systems.fetch(

@@ -1,6 +1,6 @@
 """Exact constraints for the buses at which the network file has no equipment that can inject."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -62,9 +62,14 @@ RULES: dict[str, Callable[[Network], Mask]] = {
 
 
 class ZeroInjections:
-    """The user's meters followed by a constraint for each of the buses, which no result lists."""
+    """The user's meters, a constraint for each of the buses, and any pseudo-measurements.
 
-    def __init__(self, meters: Meters, buses: Mask, model: str) -> None:
+    No result lists those that are added.
+    """
+
+    def __init__(
+        self, meters: Meters, buses: Mask, model: str, pseudo: Sequence[AddedMeter] = ()
+    ) -> None:
         at_bus = meters.reads_injection & (meters.device == NO_DEVICE)
         self._witnesses = np.flatnonzero(at_bus & buses[meters.bus])
         added = [
@@ -72,10 +77,12 @@ class ZeroInjections:
             for bus in map(meters.network.buses.ids.__getitem__, np.flatnonzero(buses).tolist())
             for kind in _INJECTIONS[model]
         ]
+        added += [replace(meter, id=_unused_id(meters, meter.id)) for meter in pseudo]
         self.meters = Meters(meters.network, [*meters, *added]) if added else meters
         self.added: Mask = np.arange(len(self.meters)) >= len(meters)
         self._given, self._users = len(meters), meters
-        self._zeros = np.zeros(len(self.meters.row_meter) - len(meters.row_meter))
+        is_pseudo = self.meters.is_pseudo[self.meters.row_meter[len(meters.row_meter) :]]
+        self._zeros = np.where(is_pseudo, np.nan, 0.0)
 
     def rows(self, snapshot: Snapshot) -> Floats:
         """A snapshot speaks only of the user's meters, and a compact one is in their order."""
@@ -91,9 +98,8 @@ class ZeroInjections:
         if not len(witnesses):
             return np.zeros_like(self.added)
         loud = meters.sizes(rows)[witnesses] > CONTRADICTING_SIGMAS * meters.sigma[witnesses]
-        return (
-            self.added & model.placement.defined & np.isin(meters.bus, meters.bus[witnesses[loud]])
-        )
+        applying = self.added & ~meters.is_pseudo & model.placement.defined
+        return applying & np.isin(meters.bus, meters.bus[witnesses[loud]])
 
     def hide(self, report: LeverageReport) -> LeverageReport:
         return replace(report, rows=report.rows[: self._given]) if self.added.any() else report

@@ -87,7 +87,7 @@ class _Sites:
         if not (names and all(names)):
             return pair if bus < connections.substations.sections else []
         return [
-            Meter(f"{kind.upper()}i{name}", kind, sigma=sigma, equipment=name)
+            Meter(f"{kind.upper()}i{name}", kind, "", sigma, equipment=name)
             for name in names
             for kind in "pq"
         ]
@@ -96,7 +96,7 @@ class _Sites:
         network, branch = self.network, self.branch[end]
         if self.topology.positions.connections:
             name, side = network.branch_names[branch], 1 + end % 2
-            return Meter(f"{prefix}{name}:{side}", kind, sigma=sigma, equipment=name, side=side)
+            return Meter(f"{prefix}{name}:{side}", kind, "", sigma, equipment=name, side=side)
         near, far = network.buses.ids[self.near[end]], network.buses.ids[self.far[end]]
         if network.branch_names[branch] in (f"{near}-{far}", f"{far}-{near}"):
             return Meter(f"{prefix}{near}-{far}", kind, near, sigma, far)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from lavgrid import Switching
-from lavgrid.bad_data import topology_errors
+from lavgrid.bad_data import misfits, topology_errors
 from support.real_grids import (
     each_estimator,
     each_model,
@@ -60,7 +60,7 @@ def test_stale_readings_on_an_open_branch_do_not_make_it_suspect(model):
 
 
 def test_scattered_bad_data_names_no_branch_and_costs_no_fit(monkeypatch):
-    monkeypatch.setattr(topology_errors, "fit_lav", lambda *_: pytest.fail("a branch was tried"))
+    monkeypatch.setattr(misfits, "fit_lav", lambda *_: pytest.fail("a branch was tried"))
     case, rng = load("case57"), np.random.default_rng(0)
     truth = truth_of(case)
     estimator = estimator_of(case, truth)
