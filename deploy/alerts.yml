@@ -27,6 +27,11 @@ groups:
           (rate(lavstream_snapshots_total{outcome=~"ok|partial|unobservable|not_converged"}[1m]))
           / on (grid) group_left ()
           (sum by (grid) (rate(lavstream_solve_seconds_count[1m])) > 0)
+      - record: grid_quality:lavstream_estimates:share1m
+        expr: >-
+          sum by (grid, quality) (rate(lavstream_estimates_total[1m]))
+          / on (grid) group_left ()
+          (sum by (grid) (rate(lavstream_estimates_total[1m])) > 0)
 
       # It counts estimates, so a worker's wrong clock cannot hide it. A worker that is down has no
       # series, so its grids are remembered for a day.
@@ -88,6 +93,14 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "Estimates of {{ $labels.grid }} do not converge."
+
+      # Noise alone makes one or two estimates in a hundred doubtful, each for one frame.
+      - alert: LavstreamEstimateDoubtful
+        expr: grid_quality:lavstream_estimates:share1m{quality="doubtful"} > 0.25
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "Estimates of {{ $labels.grid }} may be wrong beyond their error bars."
 
       # The quantile keeps one clean snapshot from starting the wait again.
       - alert: LavstreamBadDataLasting

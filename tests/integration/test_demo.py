@@ -58,11 +58,18 @@ def test_it_ships_the_papers_meters():
 def test_the_scenes_in_a_loop_until_ctrl_c(tmp_path):
     # A setting that is meant for a real worker must not reach the demo's.
     with demo(tmp_path, "--frames", "7", "--loop", LAVSTREAM_POLICY="keep") as (process, printed):
-        wait_for(lambda: printed().count("5/5") >= 2 or process.poll() is not None, printed)
+        wait_for(
+            lambda: printed().count("With the frame before") >= 2 or process.poll() is not None,
+            printed,
+        )
         address = re.search(r"Page (http://\S+/) ", printed())[1]
         with build_opener(ProxyHandler({})).open(f"{address}api/state") as answer:
             state = json.load(answer)
-        assert [grid["name"] for grid in state["grids"]] == ["ieee14", "ieee14-plain"]
+        assert [grid["name"] for grid in state["grids"]] == [
+            "ieee14",
+            "ieee14-alone",
+            "ieee14-plain",
+        ]
         assert any(event["text"].startswith("Branch 2-4 opened") for event in state["events"])
         worker = children([process.pid])
         family = {*worker, *children(worker)}
@@ -70,7 +77,7 @@ def test_the_scenes_in_a_loop_until_ctrl_c(tmp_path):
         assert ending(process) == (0, "")
         assert len(worker) == 1
         assert not family & living_processes().keys()
-    _, leverage, safe, leveraged, opens, closes, *again = re.split(r"\d/5", printed())
+    _, leverage, safe, leveraged, opens, closes, tie, *again = re.split(r"\d/6", printed())
 
     expected = json.loads((PAPER / "expected.json").read_text())["leverage"]
     assert f"Leverage points 18 {' '.join(expected)} " in leverage
@@ -80,24 +87,29 @@ def test_the_scenes_in_a_loop_until_ctrl_c(tmp_path):
 
     assert "rejected" in safe
     assert "rejected" in leveraged
-    assert max(error(safe, "lavstream"), error(safe, "plain LAV")) < 0.005
-    assert error(leveraged, "lavstream") < 0.005 < 0.02 < error(leveraged, "plain LAV")
+    # The voltmeters' sigma is 0.01 pu, and noise alone gives a worst bus about that error.
+    assert max(error(safe, "lavstream"), error(safe, "plain LAV")) < 0.025
+    assert error(leveraged, "lavstream") < 0.025 < 0.05 < error(leveraged, "plain LAV")
+    assert re.search(r"lavstream [^a-z]* pu #* ?1 good Pi3 plain LAV .* 1 doubtful", leveraged)
+    for each in (tie, again[5]):
+        assert "alone is doubtful: ambiguous, since Pi8 or Pf7-8 could be bad." in each
+        assert "With the frame before, it is good: Pf7-8 is bad." in each
     assert "1 new analysis" in opens
     assert "no new analysis" in closes
     assert "no new analysis" in again[3]
-    assert "4 leverage reports, 0 rejected" in again[-1]
+    assert "6 leverage reports, 0 rejected" in again[-1]
 
 
 def test_one_frame_ends_by_itself_with_a_summary(tmp_path):
     with demo(tmp_path, "--frames", "1", PYTHONIOENCODING="ascii") as (process, printed):
         assert ending(process) == (0, "")
-    assert "2 estimates, 2 flags, 2 leverage reports, 0 rejected" in printed()
+    assert "3 estimates, 3 flags, 3 leverage reports, 0 rejected" in printed()
 
 
 @pytest.mark.parametrize("victim", ["demo", "worker"])
 def test_when_one_is_stopped_both_end(tmp_path, victim):
     with demo(tmp_path, "--loop") as (process, printed):
-        wait_for(lambda: "1/5" in printed() or process.poll() is not None, printed)
+        wait_for(lambda: "1/6" in printed() or process.poll() is not None, printed)
         (worker,) = children([process.pid])
         if victim == "demo":
             process.terminate()

@@ -6,7 +6,7 @@ from typing import Annotated
 
 from typer import Option
 
-FRAMES = Option(min=1, metavar="N", help="Frames to share among the five scenes, ten a second.")
+FRAMES = Option(min=1, metavar="N", help="Frames to share among the six scenes, ten a second.")
 LOOP = Option("--loop", help="Repeat the scenes, and keep the page up, until Ctrl-C.")
 
 

@@ -20,6 +20,7 @@ class _EstimateFields(Struct, frozen=True):
     vm_pu: list[float | None]
     va_deg: list[float | None]
     solve_seconds: float
+    quality: str | None
 
 
 class _FlagFields(Struct, frozen=True):
@@ -27,6 +28,7 @@ class _FlagFields(Struct, frozen=True):
     id: int
     topology: str
     bad: list[BadMeter]
+    ambiguous: list[list[str]]
 
 
 @dataclass(frozen=True)

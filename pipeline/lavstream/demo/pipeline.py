@@ -31,9 +31,9 @@ T = TypeVar("T")
 NETWORK = "ieee14"
 METERS = Path(__file__).with_name("meters.csv")
 COORDINATES = METERS.with_name("coordinates.csv")
-GUARDED, PLAIN = "ieee14", "ieee14-plain"
-POLICIES = {GUARDED: "drop", PLAIN: "keep"}
-"""The worker serves the same grid under two names, so that plain LAV runs beside the default."""
+GUARDED, ALONE, PLAIN = "ieee14", "ieee14-alone", "ieee14-plain"
+GRIDS = {GUARDED: "", ALONE: "lookback = 0", PLAIN: 'policy = "keep"'}
+"""The worker serves one grid under three names, each with these settings, to compare them."""
 
 RESULT_TIMEOUT_SECONDS = 120
 """The first result waits for the worker to start, which is slow on a busy machine."""
@@ -69,12 +69,12 @@ class Pipeline:
     _log: Path
 
     def send(self, frame: Frame) -> FrameResult:
-        """Publish a frame to both grids, and wait for its results and its leverage reports."""
+        """Publish a frame to each grid, and wait for its results and its leverage reports."""
         outputs = self.outputs
         known = len(outputs.reports)
-        for grid in POLICIES:
+        for grid in GRIDS:
             self._publish(replace(frame.snapshot, grid=grid))
-        by_grid = {g: self._wait(partial(outputs.take, g, frame.snapshot.id)) for g in POLICIES}
+        by_grid = {g: self._wait(partial(outputs.take, g, frame.snapshot.id)) for g in GRIDS}
         for grid, grid_result in by_grid.items():
             if grid_result.estimate.status != "ok":
                 raise RunError(f"the demo's estimate of {grid} is {grid_result.estimate.status}")
@@ -120,7 +120,7 @@ def running_pipeline() -> Iterator[Pipeline]:
 def _config(cluster: Cluster, http: str) -> str:
     meters, places = (json.dumps(str(path), ensure_ascii=False) for path in (METERS, COORDINATES))
     files = f'network = "{NETWORK}"\nmeters = {meters}\ncoordinates = {places}\n'
-    grids = (f'[grids.{grid}]\n{files}policy = "{policy}"\n' for grid, policy in POLICIES.items())
+    grids = (f"[grids.{grid}]\n{files}{settings}\n" for grid, settings in GRIDS.items())
     return "\n".join([f'broker = "{cluster.broker}"\nhttp = "{http}"\n', *grids])
 
 

@@ -8,12 +8,16 @@ from statistics import fmean
 from rich.table import Table
 from rich.text import Text
 
-from lavstream.demo.pipeline import GUARDED, PLAIN, FrameResult
+from lavstream.demo.pipeline import ALONE, GUARDED, PLAIN, FrameResult
 
-GROSS_SIGMAS = 50
+GROSS_SIGMAS, TIE_SIGMAS = 50, 20
 SAFE_METER, LEVERAGE_METER, BREAKER = "Pf2-3", "Pi3", "2-4"
+TIED_METER = "Pf7-8"
+"""Bus 8 hangs on one branch, so this flow and the injection at bus 8 only check each other."""
 
-BAR_WIDTH = 24
+LABELS = {GUARDED: "lavstream", ALONE: "no lookback", PLAIN: "plain LAV"}
+
+BAR_WIDTH = 12
 BAR_FULL_PU = 0.1
 
 Line = str | Table
@@ -45,6 +49,8 @@ def _leverage_set(results: Sequence[FrameResult]) -> Iterable[Line]:
             "Still exposed": [row.id for row in rows if row.exposed],
         }
     )
+    yield ""
+    yield _comparison(results, GUARDED, PLAIN)
 
 
 def _gross_error(results: Sequence[FrameResult]) -> Iterable[Line]:
@@ -56,7 +62,23 @@ def _gross_error(results: Sequence[FrameResult]) -> Iterable[Line]:
         if bad.id == meter:
             yield f"Its {bad.measured:.1f} MW is rejected, and estimated as {bad.estimated:.1f} MW."
     yield ""
-    yield _comparison(results)
+    yield _comparison(results, GUARDED, PLAIN)
+
+
+def _tie(results: Sequence[FrameResult]) -> Iterable[Line]:
+    first = results[0]
+    (meter,) = first.frame.gross
+    yield f"{meter} starts to read {TIE_SIGMAS} sigmas high, and only one other meter checks it."
+    yield ""
+    for title, grid in (("That frame alone", ALONE), ("With the frame before, it", GUARDED)):
+        estimate, flags = first.by_grid[grid].estimate, first.by_grid[grid].flags
+        if groups := [" or ".join(group) for group in flags.ambiguous]:
+            finding = f"ambiguous, since {'; '.join(groups)} could be bad"
+        else:
+            finding = f"{' and '.join(bad.id for bad in flags.bad) or 'no meter'} is bad"
+        yield f"{title} is {estimate.quality}: {finding}."
+    yield ""
+    yield _comparison(results, GUARDED, ALONE)
 
 
 def _switching(results: Sequence[FrameResult]) -> Iterable[Line]:
@@ -93,15 +115,22 @@ def _listing(meters: Mapping[str, Sequence[str]]) -> Table:
     return table
 
 
-def _comparison(results: Sequence[FrameResult]) -> Table:
-    table = Table("", "Worst bus error", "", "Flagged as bad", box=None, pad_edge=False)
+def _comparison(results: Sequence[FrameResult], *grids: str) -> Table:
+    table = Table("", "Worst bus error", "", "Quality", "Flagged as bad", box=None, pad_edge=False)
     table.header_style = "dim"
-    for label, grid in (("lavstream", GUARDED), ("plain LAV", PLAIN)):
+    for grid in grids:
         error = fmean(result.error(grid) for result in results)
         bar = "#" * round(BAR_WIDTH * min(1.0, error / BAR_FULL_PU))
-        flagged = Counter(bad.id for each in results for bad in each.by_grid[grid].flags.bad)
-        names = " ".join(meter for meter, _ in flagged.most_common()) or "none"
-        table.add_row(label, f"{error:.4f} pu", Text(bar.ljust(BAR_WIDTH), "red"), names)
+        published = [result.by_grid[grid] for result in results]
+        qualities = Counter(each.estimate.quality for each in published).most_common()
+        flagged = Counter(bad.id for each in published for bad in each.flags.bad)
+        table.add_row(
+            LABELS[grid],
+            f"{error:.4f} pu",
+            Text(bar.ljust(BAR_WIDTH), "red"),
+            ", ".join(f"{frames} {quality}" for quality, frames in qualities),
+            " ".join(meter for meter, _ in flagged.most_common()) or "none",
+        )
     return table
 
 
@@ -111,4 +140,5 @@ SCENES = (
     Scene("A gross error on a leverage point", _gross_error, errors={LEVERAGE_METER: GROSS_SIGMAS}),
     Scene(f"The breaker of line {BREAKER} opens", _switching, open=(BREAKER,)),
     Scene("The breaker closes", _switching),
+    Scene("A tie that lookback resolves", _tie, errors={TIED_METER: TIE_SIGMAS}),
 )

@@ -8,7 +8,7 @@ from rich.console import Console
 from rich.padding import Padding
 
 from lavgrid import read_meters, read_network
-from lavgrid.simulation import Scenario, Simulator
+from lavgrid.simulation import Simulator
 from lavstream.demo.pipeline import (
     GUARDED,
     METERS,
@@ -22,9 +22,6 @@ from lavstream.playback import in_real_time
 
 RATE = 10.0
 
-NOISE_SIGMAS = 0.1
-"""Little noise, so that what a gross error does stands out."""
-
 MAX_WIDTH = 88
 REMEMBERED_SOLVES = 10_000
 
@@ -36,12 +33,12 @@ def play(frames: int, loop: bool) -> None:
         frames: The number of frames, divided among the scenes.
         loop: Repeat the scenes until interrupted.
     Raises:
-        RunError: The broker or the worker failed, or a snapshot got no good estimate.
+        RunError: The broker or the worker failed, or a snapshot got no estimate.
     """
     console = Console(markup=False, highlight=False, emoji=False)
     console.width = min(console.width, MAX_WIDTH)
     meters = read_meters(METERS, read_network(NETWORK))
-    simulator = Simulator(meters, Scenario(noise=NOISE_SIGMAS))
+    simulator = Simulator(meters)
     with running_pipeline() as pipeline:
         show = _Show(console, pipeline, simulator)
         show.introduce()
@@ -67,8 +64,9 @@ class _Show:
         self.console.print("lavstream demo", style="bold")
         self._print(
             f"A simulated IEEE 14-bus grid sends {RATE:g} frames a second through Kafka to a "
-            "worker, which estimates each twice: guarded against leverage points, and by plain "
-            f"LAV. The noise is {NOISE_SIGMAS:g} sigma. Results are read from the output topics."
+            "worker, which estimates each three times: with lavstream's defaults, with no lookback "
+            "at the frame before, and by plain LAV. Every reading has a full sigma of noise. "
+            "Results are read from the output topics."
         )
         self._print("")
         self._print(f"Page     http://{self.pipeline.http}/")
@@ -87,7 +85,7 @@ class _Show:
             return
         counts, topics = self.pipeline.outputs.counts, self.pipeline.cluster.topics
         self._heading("Summary")
-        self._print(f"{count(self.frames, 'frame')} went in, each as two snapshots.")
+        self._print(f"{count(self.frames, 'frame')} went in, each as three snapshots.")
         self._print(
             f"{counts[topics.estimates]} estimates, {counts[topics.flags]} flags, "
             f"{counts[topics.leverage]} leverage reports, {counts[topics.rejected]} rejected."
@@ -105,8 +103,9 @@ class _Show:
                 results.append(result := self.pipeline.send(frame))
                 self.frames += 1
                 self.solve_seconds.append(result.by_grid[GUARDED].estimate.solve_seconds)
-                error = result.error(GUARDED)
-                status.update(f"Frame {len(results)} of {frames}: bus error {error:.4f} pu")
+                quality = result.by_grid[GUARDED].estimate.quality
+                verdict = f"{quality}, bus error {result.error(GUARDED):.4f} pu"
+                status.update(f"Frame {len(results)} of {frames}: {verdict}")
         return results
 
     def _heading(self, title: str) -> None:

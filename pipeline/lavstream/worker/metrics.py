@@ -1,5 +1,6 @@
 """A worker's Prometheus metrics. docs/messages.md lists them."""
 
+import math
 import time
 from collections.abc import Collection
 from typing import Literal, get_args
@@ -7,7 +8,7 @@ from typing import Literal, get_args
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, disable_created_metrics
 
 from lavgrid import Result
-from lavgrid._service import Status
+from lavgrid._service import Quality, Status
 
 Reload = Literal["loaded", "unchanged", "refused"]
 Refusal = Literal["rejected", "stale"]
@@ -15,17 +16,23 @@ Refusal = Literal["rejected", "stale"]
 NO_GRID = ""
 """The label for all grids that are not served, so that input cannot add series."""
 
-METER_LISTS = (
-    "leverage",
-    "critical",
-    "dropped",
-    "downweighted",
-    "exposed",
-    "missing",
-    "unknown",
-    "bad",
-)
-NETWORK_LISTS = ("unobservable_buses", "dead_buses", "suspect_branches")
+LIST_GAUGES = {
+    "leverage": "leverage_meters",
+    "critical": "critical_meters",
+    "dropped": "dropped_meters",
+    "downweighted": "downweighted_meters",
+    "exposed": "exposed_meters",
+    "missing": "missing_meters",
+    "unknown": "unknown_meters",
+    "bad": "bad_meters",
+    "ambiguous": "ambiguous_groups",
+    "jumped": "jumped_meters",
+    "unobservable_buses": "unobservable_buses",
+    "dead_buses": "dead_buses",
+    "doubtful_buses": "doubtful_buses",
+    "suspect_branches": "suspect_branches",
+}
+"""For each list in the flags, the gauge of its length."""
 
 FRAME_BUCKETS = (0.001, 0.0025, 0.005, 0.01, 0.02, 0.04, 0.1, 0.25, 0.5, 1, 2.5, 10, 60)
 ANALYSIS_BUCKETS = (0.01, 0.03, 0.1, 0.3, 1, 3, 10, 30, 100, 300)
@@ -52,6 +59,7 @@ class Metrics:
             return Histogram(name, text, ["grid"], "lavstream", registry=registry, buckets=buckets)
 
         self._snapshots = counter("snapshots", "Snapshots, by what came of them.", "outcome")
+        self._estimates = counter("estimates", "Estimates, by how far to trust them.", "quality")
         self._analyses = counter("leverage_analyses", "Configurations analysed.")
         self._failures = counter("leverage_failures", "Analyses that raised or were killed.")
         self._fallbacks = counter("solver_fallbacks", "Solves that interior left to linprog.")
@@ -63,10 +71,10 @@ class Metrics:
         self._analysis = histogram("leverage_seconds", "The time of an analysis.", ANALYSIS_BUCKETS)
         self._last = gauge("last_estimate_timestamp_seconds", "When the last estimate went out.")
         self._pending = gauge("analysis_pending", "1 if the last flags said pending.")
+        self._misfit = gauge("chi_square_ratio", "The last chi-square over its degrees of freedom.")
         self._lists = {
             name: gauge(series, f"The length of {name} in the last flags.")
-            for name, series in [(n, f"{n}_meters") for n in METER_LISTS]
-            + [(n, n) for n in NETWORK_LISTS]
+            for name, series in LIST_GAUGES.items()
         }
         self.analyses_due = gauge("leverage_analyses_due", "Analyses waiting or under way.")
         self.outages_due = gauge("contingencies_due", "Outages yet to be analysed ahead of time.")
@@ -78,23 +86,31 @@ class Metrics:
         for grid in grids:
             for outcome in (*get_args(Status), *get_args(Refusal)):
                 self._snapshots.labels(grid, outcome)
+            for quality in get_args(Quality):
+                self._estimates.labels(grid, quality)
             for outcome in get_args(Reload):
                 self._reloads.labels(grid, outcome)
             for metric in (
                 *(self._analyses, self._failures, self._solve, self._latency, self._analysis),
                 *(self._fallbacks, self._last, self._pending, self.analyses_due, self.outages_due),
-                *self._lists.values(),
+                *(self._misfit, *self._lists.values()),
             ):
                 metric.labels(grid)
 
     def estimated(self, result: Result, sent: float | None) -> None:
         """Count a delivered result. `sent` is its snapshot's timestamp, in seconds since 1970."""
-        grid, now = result.grid, time.time()
-        self._snapshots.labels(grid, result.estimate.status).inc()
-        self._solve.labels(grid).observe(result.estimate.solve_seconds)
+        grid, estimate, now = result.grid, result.estimate, time.time()
+        self._snapshots.labels(grid, estimate.status).inc()
+        if estimate.quality:
+            self._estimates.labels(grid, estimate.quality).inc()
+        chi_square, freedom = estimate.chi_square, estimate.degrees_of_freedom
+        self._misfit.labels(grid).set(
+            chi_square / freedom if chi_square is not None and freedom else math.nan
+        )
+        self._solve.labels(grid).observe(estimate.solve_seconds)
         if sent is not None and sent > 0:
             self._latency.labels(grid).observe(max(0.0, now - sent))  # Clocks differ.
-        self._fallbacks.labels(grid).inc(result.estimate.fallbacks)
+        self._fallbacks.labels(grid).inc(estimate.fallbacks)
         self._last.labels(grid).set(now)
         self._pending.labels(grid).set(result.flags.analysis == "pending")
         for name, gauge in self._lists.items():

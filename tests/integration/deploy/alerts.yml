@@ -187,6 +187,27 @@ tests:
       - {alertname: LavstreamAnalysisPending, eval_time: 22m}
       - {alertname: LavstreamExposedMetersRose, eval_time: 22m}
 
+  - name: estimates are doubtful from 5m to 10m; noise, a minute of doubt and wide bars are none
+    interval: 15s
+    input_series:
+      - {series: 'lavstream_estimates_total{instance="a",grid="north",quality="good"}', values: 0+75x20 1500x19 1575+75x20}
+      - {series: 'lavstream_estimates_total{instance="a",grid="north",quality="doubtful"}', values: 0x20 75+75x19 1500x20}
+      - {series: 'lavstream_estimates_total{instance="standby",grid="north",quality="doubtful"}', values: 0x60}
+      - {series: 'lavstream_estimates_total{instance="a",grid="noisy",quality="good"}', values: 0+72x60}
+      - {series: 'lavstream_estimates_total{instance="a",grid="noisy",quality="doubtful"}', values: 0+3x60}
+      - {series: 'lavstream_estimates_total{instance="a",grid="jumpy",quality="good"}', values: 0+75x20 1500x3 1575+75x36}
+      - {series: 'lavstream_estimates_total{instance="a",grid="jumpy",quality="doubtful"}', values: 0x20 75+75x3 300x36}
+      - {series: 'lavstream_estimates_total{instance="a",grid="thin",quality="degraded"}', values: 0+75x60}
+      - {series: 'lavstream_estimates_total{instance="a",grid="thin",quality="doubtful"}', values: 0x60}
+    alert_rule_test:
+      - {alertname: LavstreamEstimateDoubtful, eval_time: 7m}
+      - alertname: LavstreamEstimateDoubtful
+        eval_time: 7m30s
+        exp_alerts:
+          - exp_labels: {grid: north, quality: doubtful, severity: warning}
+            exp_annotations: {summary: Estimates of north may be wrong beyond their error bars.}
+      - {alertname: LavstreamEstimateDoubtful, eval_time: 11m}
+
   - name: single rejections at 5m; skipping and a restart are none
     interval: 15s
     input_series:

@@ -134,7 +134,7 @@ def test_prometheus_scrapes_a_worker_and_answers_every_query(program, tmp_path):
             expect(lambda: {selector for selector in named if not values(selector)}, set())
             expect(
                 lambda: {legend for (*_, legend), query in panels.items() if not values(query)},
-                {"partial", "unobservable", "not converged", "stale"},
+                {"partial", "unobservable", "not converged", "stale", "degraded", "doubtful"},
             )
             readings = [panels["timeseries", "Readings", n] for n in ("missing", "bad", "unknown")]
             expect(lambda: list(map(values, readings)), [[0], [1], [2]])

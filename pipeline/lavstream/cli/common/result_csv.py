@@ -12,14 +12,21 @@ from lavstream.terminal import printable
 
 _FACTS = ("time", "grid", "id", "line", "status", "reason", "topology", "objective")
 _LISTS = ("bad", "dropped", "exposed", "missing", "unknown", "suspect_branches")
+_STATE = ("vm_pu", "va_deg")
+
+_QUALITY = ("quality", "reasons", "chi_square", "degrees_of_freedom")
+_DOUBTS = ("ambiguous", "jumped", "doubtful_buses")
+_ERROR_BARS = ("vm_sd_pu", "va_sd_deg")
 
 
 class ResultCsv:
-    """Formats rows, with a magnitude and an angle column for each of the ids in `buses`."""
+    """Formats rows, with columns for the voltage and error bars at each of `buses`."""
 
     def __init__(self, buses: Sequence[str]) -> None:
-        states = (f"{bus}.{part}" for bus in buses for part in ("vm_pu", "va_deg"))
-        self._columns = (*_FACTS, *_LISTS, *states)
+        states, error_bars = (
+            [f"{bus}.{part}" for bus in buses for part in parts] for parts in (_STATE, _ERROR_BARS)
+        )
+        self._columns = (*_FACTS, *_LISTS, *states, *_QUALITY, *_DOUBTS, *error_bars)
         self._started = False
 
     def row(self, answer: Estimated | RejectedMessage) -> bytes:
@@ -33,16 +40,18 @@ class ResultCsv:
 
 def _cells(answer: Estimated | RejectedMessage) -> dict[str, object]:
     message = answer if isinstance(answer, RejectedMessage) else answer.estimate
-    cells: dict[str, object] = {name: getattr(message, name, None) for name in _FACTS}
+    cells: dict[str, object] = {name: getattr(message, name, None) for name in _FACTS + _QUALITY}
     cells["line"] = getattr(message.source, "line", None)
     if isinstance(answer, RejectedMessage):
         return cells | {"status": "rejected"}
-    estimate = answer.estimate
-    for name in _LISTS:
-        entries = getattr(answer.flags, name)
-        cells[name] = " ".join(getattr(entry, "id", entry) for entry in entries)
-    for bus, vm, va in zip(estimate.buses, estimate.vm_pu, estimate.va_deg, strict=True):
-        cells[f"{bus}.vm_pu"], cells[f"{bus}.va_deg"] = vm, va
+    estimate, flags = answer.estimate, answer.flags
+    cells["reasons"] = " ".join(estimate.reasons)
+    cells["ambiguous"] = "; ".join(map(" ".join, flags.ambiguous))
+    for name in (*_LISTS, "jumped", "doubtful_buses"):
+        cells[name] = " ".join(getattr(entry, "id", entry) for entry in getattr(flags, name))
+    for part in _STATE + _ERROR_BARS:
+        for bus, value in zip(estimate.buses, getattr(estimate, part), strict=True):
+            cells[f"{bus}.{part}"] = value
     return cells
 
 

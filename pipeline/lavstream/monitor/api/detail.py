@@ -31,17 +31,20 @@ _KINDS = {
 }
 _MEANINGS = {
     "bad": "Its reading is further from the estimate than noise explains.",
+    "ambiguous": "One meter of its group is bad, and the readings cannot say which.",
+    "jumped": "Its reading has jumped, and the other meters cannot check it.",
     "missing": "It has no usable reading in this snapshot.",
     "critical": "No other meter checks it, so an error in it cannot be seen.",
     "exposed": "A gross error in it can still bias the estimate.",
-    "dropped": "It has no say in the estimate, so its residual may be large.",
+    "dropped": "LAV leaves it out. A refined estimate still uses it if it is sound.",
     "leverage": "At full weight, one gross error in it would pull the estimate along.",
     "suspect": "The opposite status would explain the readings better.",
     "overloaded": "It carries more than its rating.",
     "open": "It is open, at one end or both.",
     "unobservable": "The meters that report do not determine its voltage.",
-    "low": "Its voltage is below its limit.",
-    "high": "Its voltage is above its limit.",
+    "doubtful": "The estimate here may be wrong beyond its error bars.",
+    "low": "Its voltage is below its limit, by more than noise explains.",
+    "high": "Its voltage is above its limit, by more than noise explains.",
     "dead": "It has no voltage.",
 }
 _SERIES = {"meters": ("Reading", "Estimate"), "branches": ("From end",), "buses": ("Voltage",)}
@@ -132,16 +135,13 @@ def _place(display: DisplayData, table: str, row: int) -> str:
 
 
 def _meter_notes(tables: ElementTables, row: int) -> Iterator[str]:
-    name, display, marks = tables.meter_ids[row], tables.derived.display, tables.meters.marks
+    name = tables.meter_ids[row]
+    for group in tables.flags.ambiguous:
+        if name in group:
+            yield f"The others of its group: {some([other for other in group if other != name])}."
     if (verdict := tables.verdicts.get(name)) is None:
         yield "The leverage report of this configuration is not at hand."
     elif verdict.reason:
         yield sentence(verdict.reason)
     if (factor := tables.flags.downweighted.get(name)) is not None:
-        yield f"It counts with {factor:.2g} of its weight."
-    if display is not None and marks["bad"][row]:
-        branches, bus = display.network.branches, display.meters.bus
-        near = (branches.from_bus == bus[row]) | (branches.to_bus == bus[row])
-        nearby = marks["exposed"] & np.isin(bus, [branches.from_bus[near], branches.to_bus[near]])
-        if others := [other for other in display.meters.names(nearby) if other != name]:
-            yield f"An error in an exposed meter nearby could be the cause: {some(others)}."
+        yield f"In LAV it counts with {factor:.2g} of its weight."

@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import chain
 
 import numpy as np
 
@@ -44,7 +45,8 @@ class ElementTables:
         if self.derived.display:
             return self.derived.display.meters.ids
         flags = self.flags
-        flagged = (*flags.leverage, *flags.critical, *flags.exposed, *flags.missing)
+        lists = *flags.ambiguous, flags.jumped, flags.leverage, flags.critical, flags.exposed
+        flagged = chain(*lists, flags.missing)
         return tuple(dict.fromkeys([*self.verdicts, *(bad.id for bad in flags.bad), *flagged]))
 
     @cached_property
@@ -90,6 +92,8 @@ class ElementTables:
         ]
         lists = {
             "bad": [bad.id for bad in flags.bad],
+            "ambiguous": [meter for group in flags.ambiguous for meter in group],
+            "jumped": flags.jumped,
             "missing": flags.missing,
             "critical": flags.critical,
             "exposed": flags.exposed,
@@ -135,14 +139,19 @@ class ElementTables:
         names, unknown = derived.buses, np.full(len(derived.buses), np.nan)
         columns = [
             Column.of("Voltage, pu", derived.vm_pu, 4),
+            Column.of("Std. dev., pu", derived.vm_sd_pu, 4),
             Column.of("Angle, degrees", derived.va_deg, 2),
             Column.of("Injection, MW", flows.p_injected_mw if flows else unknown, 1),
             Column.of("Injection, MVAr", flows.q_injected_mvar if flows else unknown, 1),
         ]
         low, high = derived.out_of_limits
-        hidden = _among(names, self.flags.unobservable_buses)
-        dead = _among(names, self.flags.dead_buses)
-        marks = {"unobservable": hidden, "low": low, "high": high, "dead": dead}
+        marks = {
+            "unobservable": _among(names, self.flags.unobservable_buses),
+            "doubtful": _among(names, self.flags.doubtful_buses),
+            "low": low,
+            "high": high,
+            "dead": _among(names, self.flags.dead_buses),
+        }
         return PagedTable("Bus", names, columns, marks)
 
     def named(self, name: str) -> PagedTable:

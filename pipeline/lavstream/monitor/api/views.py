@@ -179,6 +179,7 @@ def _stream(summary: GridSummary) -> dict[str, Any]:
     rate = float(np.median(rates[-RATE_SAMPLES:])) if rates else None
     return {
         "status": frame and frame.estimate.status,
+        "quality": frame and frame.estimate.quality,
         "time": frame and frame.time,
         "age": summary.age,
         "stalled": summary.stalled,

@@ -1,20 +1,22 @@
 """The page's alarms: whether the estimate can be trusted, and which limits it violates."""
 
 from collections.abc import Collection, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime
 from itertools import islice
 
 import numpy as np
 
-from lavstream.messages import FlagsMessage
 from lavstream.monitor.state.derived_values import DerivedValues
 from lavstream.monitor.state.events import RETURN_SECONDS
-from lavstream.monitor.state.frames import ResultFrame
+from lavstream.monitor.state.frames import NO_ESTIMATE, ResultFrame
 from lavstream.monitor.state.grid_state import GridSummary
 from lavstream.monitor.state.wording import LEVELS, Level, count, duration, sentence, some
 
 LINKS = 8
+
+REASONS_SHOWN = 12
+REASON_CHARACTERS = 300
 
 BEHIND_SECONDS = 10.0
 """Data that are older than this when their estimate comes do not show the present."""
@@ -49,22 +51,46 @@ def estimate_alarms(
         not_ready_reason: Why the service is not ready, or None if it is.
         now: The present, to compare with the data's time.
     """
-    found = [
-        *_of_stream(summary, not_ready_reason, now),
-        *(_of_frame(summary.frame) if summary.frame else ()),
-    ]
+    found = list(_of_stream(summary, not_ready_reason, now))
+    if (frame := summary.frame) is not None:
+        # Doubt comes before the stream's warnings. Degraded may last for good, and would hide them.
+        place = 0 if frame.estimate.quality == "doubtful" and not summary.stalled else len(found)
+        found[place:place] = _of_quality(frame)
+        found += _of_frame(frame)
     return sorted(found, key=lambda alarm: -LEVELS.index(alarm.level))
 
 
 def headline(summary: GridSummary, found: list[Alarm]) -> Alarm:
-    """The most severe of the alarms `found`, or else a statement that the estimate is good."""
-    if summary.frame is None or (found and found[0].level != "normal"):
+    """The banner: the most severe of the alarms `found`, with the estimate's quality and reason."""
+    frame = summary.frame
+    worst = found[0] if found and found[0].level != "normal" else None
+    if frame is None or summary.stalled or frame.estimate.status in NO_ESTIMATE:
         return found[0]
-    flags = summary.frame.flags
+    quality, reason = frame.estimate.quality, _reasons(frame, 1)
+    if worst is None:
+        return _all_is_well(frame)
+    if worst.title == _quality_title(frame):
+        return replace(worst, text=reason)
+    if quality is None:
+        return worst
+    return replace(worst, text=f"{worst.text} The estimate is {quality}. {reason}".strip())
+
+
+def _all_is_well(frame: ResultFrame) -> Alarm:
     text = "All live buses are observed, and no reading is bad."
-    if flags.exposed:
-        text += f" {count(len(flags.exposed), 'meter')} could bias it unseen."
-    return Alarm("normal", "Estimate is good", text)
+    if frame.estimate.quality is None:
+        text += " The worker is too old to say how far to trust it."
+    elif exposed := frame.flags.exposed:
+        text += f" {count(len(exposed), 'meter')} could bias it unseen."
+    return Alarm("normal", _quality_title(frame), text)
+
+
+def _quality_title(frame: ResultFrame) -> str:
+    return f"Estimate is {frame.estimate.quality or 'not rated'}"
+
+
+def _reasons(frame: ResultFrame, most: int = REASONS_SHOWN) -> str:
+    return " ".join(reason[:REASON_CHARACTERS] for reason in frame.estimate.reasons[:most])
 
 
 def limit_alarms(derived: DerivedValues) -> Iterator[Alarm]:
@@ -108,13 +134,17 @@ def _of_stream(
         yield Alarm("warning", "Input is being rejected", "The event list says why.")
 
 
+def _of_quality(frame: ResultFrame) -> Iterator[Alarm]:
+    if frame.estimate.quality in ("degraded", "doubtful"):
+        level: Level = "alarm" if frame.flags.suspect_branches else "warning"
+        buses = frame.flags.doubtful_buses
+        yield _about(level, _quality_title(frame), _reasons(frame), "buses", buses)
+
+
 def _of_frame(frame: ResultFrame) -> Iterator[Alarm]:
     flags, status = frame.flags, frame.estimate.status
-    if status == "unobservable":
-        yield Alarm("alarm", "No estimate: unobservable", "The readings determine no voltage.")
-    elif status == "not_converged":
-        why = "No state fits the readings. Check the switching state and the meters' units."
-        yield Alarm("alarm", "No estimate: not converged", why)
+    if status in NO_ESTIMATE:
+        yield Alarm("alarm", f"No estimate: {status.replace('_', ' ')}", _reasons(frame))
     elif names := flags.unobservable_buses:
         title = f"Partial estimate: {count(len(names), 'bus', 'buses')} unobservable"
         yield _about("warning", title, "Too few meters report there.", "buses", names)
@@ -124,7 +154,14 @@ def _of_frame(frame: ResultFrame) -> Iterator[Alarm]:
         yield _about("alarm", title, why, "branches", names)
     if names := [bad.id for bad in sorted(flags.bad, key=lambda bad: -bad.sigmas)]:
         title = f"Bad data: {some(names) if len(names) == 1 else count(len(names), 'meter')}"
-        yield _about("warning", title, _what_bad_data_mean(flags), "meters", names)
+        size = f"{max(bad.sigmas for bad in flags.bad):,.0f} sigmas off."
+        yield _about("warning", title, f"Up to {size}" if names[1:] else size, "meters", names)
+    if names := [meter for group in flags.ambiguous for meter in group]:
+        title = f"{count(len(names), 'meter')} ambiguous"
+        yield _about("warning", title, "The readings cannot say which is bad.", "meters", names)
+    if names := flags.jumped:
+        title = f"{count(len(names), 'meter')} jumped"
+        yield _about("warning", title, "The others cannot check the change.", "meters", names)
     if flags.analysis == "pending":
         why = "The configuration is new. Until it is analysed, the guard uses an interim plan."
         yield Alarm("warning", "Leverage analysis pending", why)
@@ -135,14 +172,3 @@ def _of_frame(frame: ResultFrame) -> Iterator[Alarm]:
     if names := flags.unknown:
         title = count(len(names), "unknown id")
         yield _about("normal", title, "The meters file does not have them.", "", names)
-
-
-def _what_bad_data_mean(flags: FlagsMessage) -> str:
-    """The guard covers one error, on a meter that is not exposed, once the analysis is done."""
-    worst = f"{max(bad.sigmas for bad in flags.bad):,.0f} sigmas off"
-    if {bad.id for bad in flags.bad} & {*flags.exposed}:
-        return f"Up to {worst}, with an exposed meter involved: the estimate may be biased nearby."
-    if len(flags.bad) > 1 or flags.analysis == "pending":
-        return f"Up to {worst}. The estimate resists, but may be biased nearby."
-    unless = ", unless an exposed meter is the cause" if flags.exposed else ""
-    return f"{worst}. The estimate holds{unless}."

@@ -1,6 +1,7 @@
 """The arrays that the page shows for one estimate: voltages, limits, flows and residuals."""
 
 from functools import cached_property
+from statistics import NormalDist
 
 import numpy as np
 from msgspec import UNSET
@@ -14,6 +15,10 @@ from lavstream.monitor.state.snapshots import SolvedSnapshot
 
 LIMIT_TOLERANCE_PU = 0.002
 """A generator that holds its bus at the limit is estimated a little above it half of the time."""
+
+CONFIDENCE = 0.95
+"""The chance that every bus's true voltage is within its interval. Intervals that each held with
+this chance would raise false alarms all the time on a large grid."""
 
 
 def _fits(display: DisplayData, estimate: EstimateMessage) -> bool:
@@ -37,6 +42,7 @@ class DerivedValues:
         """Files that do not fit the estimate are not used."""
         self.vm_pu = np.array(sample.estimate.vm_pu, float)
         self.va_deg = np.array(sample.estimate.va_deg, float)
+        self.vm_sd_pu = np.array(sample.estimate.vm_sd_pu or [None] * len(self.buses), float)
         self._references = sample.estimate.angle_references or ()
 
     @cached_property
@@ -48,9 +54,11 @@ class DerivedValues:
 
     @cached_property
     def out_of_limits(self) -> tuple[Mask, Mask]:
-        """The buses that are too low, and those that are too high."""
+        """The buses whose whole confidence interval is too low, and those where it is too high."""
         low, high = self.vm_limits
-        return self.vm_pu < low - LIMIT_TOLERANCE_PU, self.vm_pu > high + LIMIT_TOLERANCE_PU
+        sds = -NormalDist().inv_cdf((1 - CONFIDENCE) / (2 * max(1, len(self.buses))))
+        margin = np.fmax(sds * self.vm_sd_pu, LIMIT_TOLERANCE_PU)
+        return self.vm_pu < low - margin, self.vm_pu > high + margin
 
     @cached_property
     def _snapshot(self) -> SolvedSnapshot | None:

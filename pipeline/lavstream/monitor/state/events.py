@@ -9,7 +9,7 @@ from itertools import islice
 
 from lavgrid import Switching
 from lavstream.messages import FlagsMessage
-from lavstream.monitor.state.frames import ResultFrame
+from lavstream.monitor.state.frames import NO_ESTIMATE, ResultFrame
 from lavstream.monitor.state.wording import LEVELS, Level, count, named, some
 
 MOST_EVENTS = 200
@@ -187,13 +187,14 @@ def _is_over(event: Event, frame: ResultFrame) -> bool:
 
 def _conditions(frame: ResultFrame) -> Iterator[Condition]:
     flags, status = frame.flags, frame.estimate.status
-    if status in ("unobservable", "not_converged"):
+    if status in NO_ESTIMATE:
         yield status, "alarm", f"No estimate: {status.replace('_', ' ')}", None
     hidden = () if status == "unobservable" else flags.unobservable_buses
     lists: tuple[tuple[Collection[str], Level, str, str, str], ...] = (
         (flags.suspect_branches, "alarm", "Branch", "branches", "with a suspect status"),
         (hidden, "warning", "Bus", "buses", "unobservable"),
         (flags.dead_buses, "warning", "Bus", "buses", "dead"),
+        (flags.jumped, "warning", "Meter", "meters", "jumped"),
         (flags.missing, "normal", "Meter", "meters", "missing"),
     )
     for names, level, one, table, state in lists:

@@ -12,6 +12,9 @@ from lavgrid._service import Cache
 from lavstream.messages import EstimateMessage, FlagsMessage, ReportMessage
 from lavstream.monitor.state.snapshots import KeptSnapshot
 
+NO_ESTIMATE = ("unobservable", "not_converged")
+"""The statuses of a frame without voltages."""
+
 SAMPLE_SECONDS = 1.0
 MOST_SAMPLES = 180
 SAMPLE_BYTES = 32 << 20

@@ -5,8 +5,11 @@ import { colours, drawSign } from "./signs.js";
 
 export const MARKS = {
   bad: ["meters", "bad"],
+  ambiguous: ["meters", "ambiguous"],
+  jumped: ["meters", "jumped"],
   suspect: ["branches", "suspect"],
   unobservable: ["buses", "unobservable"],
+  doubtful: ["buses", "doubtful"],
   high: ["buses", "high voltage"],
   low: ["buses", "low voltage"],
   overloaded: ["branches", "overloaded"],

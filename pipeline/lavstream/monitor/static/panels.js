@@ -18,8 +18,8 @@ export function showVerdict({ level, title, text }, grid) {
 }
 
 export function showStream(stream) {
-  const { status, time, age, analysis } = stream ?? {};
-  write(byId("estimate"), stream?.stalled ? "stale" : (status?.replace("_", " ") ?? "–"));
+  const { status, quality, time, age, analysis } = stream ?? {};
+  write(byId("estimate"), stream?.stalled ? "stale" : (quality ?? status?.replace("_", " ") ?? "–"));
   const today = time?.slice(0, 10) === new Date().toISOString().slice(0, 10);
   write(byId("time"), time ? `${today ? "" : `${time.slice(0, 10)} `}${clock(time)}${today ? " UTC" : ""}` : "");
   write(byId("age"), duration(age));

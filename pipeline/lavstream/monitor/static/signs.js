@@ -25,6 +25,7 @@ const CIRCLE = "M-7 0a7 7 0 1 0 14 0a7 7 0 1 0-14 0";
 const TRIANGLE = "M0-7L7.5 6.5H-7.5Z";
 const OCTAGON = "M-3-7H3L7-3V3L3 7H-3L-7 3V-3Z";
 const BOX = "M-6.5-6.5H6.5V6.5H-6.5Z";
+const DIAMOND = "M0-7.5L7.5 0L0 7.5L-7.5 0Z";
 const BANG = "M0-2.5V1.5M0 3.2V4.8";
 const DARK = "#1c2126";
 
@@ -37,6 +38,9 @@ export const SIGNS = {
   low: { shape: BOX, fill: "warning", edge: "warning-ink", glyph: "M0-4.5V3.5M-3.5 .5L0 4L3.5 .5", ink: DARK },
   overloaded: { shape: CIRCLE, fill: "warning", edge: "warning-ink", glyph: "M-4-3L-1 0L-4 3M.5-3L3.5 0L.5 3", ink: DARK },
   unobservable: { shape: CIRCLE, fill: "warning", edge: "warning-ink", glyph: "M-2.5-2C-2.5-5.5 4.5-4.5 2-1L0 .5V1.8M0 3.3V4.9", ink: DARK },
+  doubtful: { shape: CIRCLE, fill: "warning", edge: "warning-ink", glyph: "M-4.5 1C-2-5 2 5 4.5-1", ink: DARK },
+  ambiguous: { shape: DIAMOND, fill: "warning", edge: "warning-ink", glyph: "M-3-1.6H3M-3 1.6H3", ink: DARK },
+  jumped: { shape: DIAMOND, fill: "warning", edge: "warning-ink", glyph: "M-3.5 2.2H0V-2.2H3.5", ink: DARK },
   dead: { shape: CIRCLE, fill: "panel", edge: "ink", glyph: "M-4.5 4.5L4.5-4.5", ink: "ink" },
   open: { shape: BOX, fill: "panel", edge: "ink", glyph: "M-6.5 2H-3L2-3M3 2H6.5", ink: "ink" },
   critical: { shape: "M-3.5-3.5H3.5V3.5H-3.5Z", fill: "quiet", edge: "panel" },

@@ -111,6 +111,7 @@ def test_sorting_and_filtering(desk):
 def test_dead_unobservable_and_high_buses_and_overloads(new_desk, estimator):
     desk = new_desk(Estimator(read_network("ieee14"), estimator.meters))  # Its ratings change.
     desk.display.limits.rating_mva[:2] = 100, 200
+    desk.display.limits.vm_max_pu[5] = 1.02  # Bus 6 is at 1.07, and is known to about 0.01.
     lost = [
         meter.id
         for meter in desk.estimator.meters
@@ -118,7 +119,8 @@ def test_dead_unobservable_and_high_buses_and_overloads(new_desk, estimator):
     ]
     desk.send(desk.solve(open=("6-12", "12-13"), without=lost))
     state = desk.state()
-    assert state["verdict"]["title"] == "Partial estimate: 1 bus unobservable"
+    titles = [alarm["title"] for alarm in state["findings"]]
+    assert titles[:2] == ["Estimate is degraded", "Partial estimate: 1 bus unobservable"]
     marks = {name: row["marks"] for name, row in rows(desk, table="buses").items()}
     assert [marks[bus] for bus in ("8", "12", "6", "4")] == [
         ["unobservable"],
@@ -127,7 +129,7 @@ def test_dead_unobservable_and_high_buses_and_overloads(new_desk, estimator):
         [],
     ]
     assert [*rows(desk, table="branches", mark="flagged")] == ["1-2", "6-12", "12-13"]
-    assert "1 branch overloaded" in [alarm["title"] for alarm in state["findings"]]
+    assert "1 branch overloaded" in titles
     assert {"Bus 8 unobservable", "Bus 12 dead"} < {*desk.events()}
 
 

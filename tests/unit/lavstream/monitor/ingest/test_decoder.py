@@ -9,6 +9,7 @@ import pytest
 from lavstream.kafka.cluster import Topics
 from lavstream.messages import encode, report_message
 from lavstream.monitor.ingest.decoder import RecordDecoder
+from support.paths import ROOT
 
 TOPICS = Topics.under("test")
 
@@ -84,3 +85,27 @@ def test_a_bad_meter_with_null_figures_is_still_bad(desk, take):
     take("flags", json.dumps(json.loads(encode(flags)) | {"bad": bad}).encode())
     assert desk.state()["verdict"]["title"] == "Bad data: Pi3"
     assert desk.state()["table"]["rows"][0]["cells"][:2] == ["5.0 MW", "\N{EN DASH}"]
+
+
+def test_an_older_workers_results_are_shown_and_not_called_good(desk, take):
+    stored = ROOT / "tests/compatibility/v1"
+    estimate, flags = (
+        [json.loads(line) for line in (stored / f"{name}.jsonl").read_text().splitlines()]
+        for name in ("estimate", "flags")
+    )
+    now = {"grid": "g", "time": desk.start.isoformat(), "source": estimate[1]["source"]}
+    take("estimates", json.dumps(estimate[0] | now).encode())
+    take("flags", json.dumps(flags[0] | now | {"bad": []}).encode())
+    state = desk.state(table="buses")
+    assert state["verdict"]["title"] == "Estimate is not rated"
+    assert {row["cells"][1] for row in state["table"]["rows"]} == {"\N{EN DASH}"}
+    assert state["p_mw"] == pytest.approx(estimate[0]["flows"]["p_from_mw"], abs=0.051)
+
+
+@pytest.mark.parametrize("field", ["vm_sd_pu", "va_sd_deg", "angle_references"])
+def test_a_list_of_the_wrong_length_is_skipped(desk, take, field):
+    _, _, estimate, flags = desk.messages(desk.solve())
+    short = {field: ["1"] if field == "angle_references" else [0.1]}
+    take("estimates", json.dumps(json.loads(encode(estimate)) | short).encode())
+    take("flags", encode(flags))
+    assert desk.state()["verdict"]["title"] == "No estimate yet"

@@ -33,6 +33,7 @@ def test_the_key_follows_the_network_the_meters_the_options_and_the_code(tmp_pat
     fewer.write_text("\n".join(METERS.read_text().splitlines()[:-1]))
     first = load()
     assert load(same, cache_dir="elsewhere").digest == first.digest
+    assert load(refine="off", lookback=0, max_sd=0.1).digest == first.digest
     others = [load(fewer), load(policy="keep"), load(exact_margins=True), load(model="ac")]
     others.append(load(zero_injection="auto"))
 
