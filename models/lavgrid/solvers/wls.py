@@ -14,6 +14,10 @@ CONVERGED_STEP = 1e-8
 LONGEST_STEP = 1.0
 """In radians or per unit. The Jacobian says nothing about what lies further away."""
 
+LAST_STEP_SIGMAS = 0.1
+"""Gauss-Newton creeps where a small current is metered by its magnitude. If the last step that is
+allowed moves no row by more than this, the fit is as good as done."""
+
 CONSTRAINT_TOLERANCE_PU = 1e-7
 
 
@@ -50,6 +54,8 @@ def _descend(problem: Problem, state: Floats, enough_sigmas: float) -> tuple[Flo
         if not np.isfinite(step).all():
             return state, False, iteration
         length = float(abs(step[voltages]).max())
+        if iteration == MAX_ITERATIONS:
+            enough_sigmas = max(enough_sigmas, LAST_STEP_SIGMAS)
         if model.linear or length <= CONVERGED_STEP or system.largest_move(step) <= enough_sigmas:
             return state + step, True, iteration
         if iteration > UNDAMPED_ITERATIONS and length >= previous:
