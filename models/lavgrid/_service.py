@@ -54,6 +54,9 @@ from lavgrid.options import (
     ZeroInjectionRule,
 )
 from lavgrid.results import Quality, Status
+from lavgrid.robustness.methods import StreamMethod
+from lavgrid.robustness.scoring import StreamScore
+from lavgrid.robustness.streams import StreamName
 from lavgrid.solvers.linprog import solve_linprog
 
 __all__ = [
@@ -97,6 +100,9 @@ __all__ = [
     "Source",
     "StatisticRow",
     "Status",
+    "StreamMethod",
+    "StreamName",
+    "StreamScore",
     "TableOptions",
     "Trial",
     "ZeroInjectionRule",

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from datetime import datetime, timedelta
+from typing import Literal
 
 import numpy as np
 from numpy.random import Generator
@@ -15,6 +16,17 @@ from lavgrid.measurement.linear import DcModel
 from lavgrid.measurement.meter_set import Meters
 from lavgrid.numerics.arrays import Complexes, Floats, Indices
 from lavgrid.simulation.simulator import START
+
+StreamName = Literal[
+    "clean",
+    "load-steps",
+    "one-bad",
+    "3%-lasting",
+    "3%-fresh",
+    "10%-lasting",
+    "drift",
+    "from-the-start",
+]
 
 CLEAN_FRAMES, FAULTY_FRAMES = 2, 6
 CYCLE = CLEAN_FRAMES + FAULTY_FRAMES
@@ -93,7 +105,7 @@ def _from_the_start(meters: Meters, targets: Indices, rng: Generator) -> Iterato
         yield None
 
 
-STREAMS: dict[str, Faults] = {
+STREAMS: dict[StreamName, Faults] = {
     "clean": _no_faults,
     "load-steps": _no_faults,
     "one-bad": _bursts(0.0),
@@ -106,7 +118,7 @@ STREAMS: dict[str, Faults] = {
 
 
 def stream(
-    name: str, model: MeasurementModel, targets: Indices, rng: Generator
+    name: StreamName, model: MeasurementModel, targets: Indices, rng: Generator
 ) -> Iterator[StudyFrame]:
     """The endless frames of one of the STREAMS, a second apart.
 

@@ -1,65 +1,50 @@
-"""The trials: one gross error, several at once, and noise. docs/robustness.md defines them."""
+"""The robustness study of one set of meters. docs/robustness.md defines its measures."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import count
+from itertools import count, islice
 from typing import get_args
 
 import numpy as np
-from numpy.random import Generator
 
-from lavgrid.errors import Fault, InputError
+from lavgrid.errors import Fault, InputError, choose
 from lavgrid.estimator import Estimator, report_of, system_of
-from lavgrid.grid.powerflow import solve_power_flow
 from lavgrid.leverage.margins import Progress
-from lavgrid.measurement.ac import AcModel
-from lavgrid.measurement.base import MeasurementModel
-from lavgrid.measurement.linear import DcModel
 from lavgrid.measurement.meter_set import Meters
-from lavgrid.numerics.arrays import Floats, Indices, digest
-from lavgrid.options import ModelName, PolicyName
+from lavgrid.numerics.arrays import Indices, Mask
+from lavgrid.observability.observed_system import ObservedSystem
+from lavgrid.observability.preparation import Preparation
+from lavgrid.options import ModelName, SolverName
 from lavgrid.results import Configuration
-from lavgrid.robustness.estimators import Contender, contenders, known_voltages
-
-GROSS_SIGMAS = 20.0
-BIAS_PU = 1e-4
-"""An estimate is biased if some bus's complex voltage is further than this from the truth."""
-
-BAD_PERCENTS = (2, 5)
-NOISE_SIGMAS = 0.1
-NOISE_FRAMES = 30
-
-
-@dataclass(frozen=True)
-class Burst:
-    """The trials in which a share of the meters is bad at once."""
-
-    percent: int
-    bad_meters: int
-    failures: int
-    mean_error_pu: float | None
-    """The largest voltage error, averaged over the trials that gave an estimate."""
-
-
-@dataclass(frozen=True)
-class Score:
-    method: str
-    biased_by: tuple[str, ...]
-    """The meters, critical ones aside, whose gross error alone defeats the method."""
-    bursts: tuple[Burst, ...]
-    noise_error_pu: float | None
-    """None if any frame gave no estimate."""
+from lavgrid.robustness.methods import OPTIONS, StreamMethod, method_of
+from lavgrid.robustness.noise_free import Score, count_trials, score_without_noise
+from lavgrid.robustness.scoring import StreamScore, score_stream
+from lavgrid.robustness.streams import STREAMS, StreamName, StudyFrame, stream
 
 
 @dataclass(frozen=True)
 class Robustness:
+    """The results of a study.
+
+    Attributes:
+        model: The measurement model that was used.
+        seed: The seed of the errors and the noise.
+        trials: How many frames each stream had, and how many trials each share of bad meters.
+        meters: How many were given errors: all that take part but the critical and the exact.
+        critical: The meters that nothing checks.
+        unobservable_buses: The live buses that were left out.
+        scores: The first fits alone, under gross errors without noise.
+        streams: Each whole method on each stream, under a full sigma of noise.
+    """
+
     model: str
     seed: int
     trials: int
     meters: int
-    """How many were given errors: all that take part but the critical and the exact."""
     critical: tuple[str, ...]
     unobservable_buses: tuple[str, ...]
     scores: tuple[Score, ...]
+    streams: tuple[StreamScore, ...] = ()
 
 
 def study_robustness(
@@ -69,97 +54,75 @@ def study_robustness(
     seed: int = 0,
     trials: int = 200,
     progress: Progress | None = None,
+    methods: Sequence[StreamMethod] | None = None,
+    streams: Sequence[StreamName] | None = None,
+    solver: SolverName = "linprog",
+    noise_free: bool = True,
 ) -> Robustness:
-    """Give every method the same spoilt readings of the network's power flow. Raises InputError."""
-    network = meters.network
+    """Give every method the same spoilt readings of the network's power flows, and score them.
+
+    Args:
+        meters: The meters, with their network.
+        model: The measurement model, as for `Estimator`.
+        seed: The same seed gives the same readings.
+        trials: The frames of each stream, and the trials for each share of bad meters.
+        progress: Called with the frames and trials that are done, and their total.
+        methods: Those to run on the streams. By default all but "pandapower", which is slow.
+        streams: The kinds of stream. By default all.
+        solver: What solves LAV on the streams.
+        noise_free: Whether to run the trials without noise too, which fill `scores`.
+    Returns:
+        The scores.
+    Raises:
+        InputError: An argument is out of range, the power flow does not converge, no meter is
+            checked by another, or pandapower cannot be compared on these meters.
+    """
     if trials < 1 or seed < 0:
         raise InputError(Fault("there must be a trial or more, and a seed of 0 or more"))
-    estimators = {
-        name: Estimator(network, meters, model=model, policy=name) for name in get_args(PolicyName)
-    }
-    reports = {name: report_of(each, Configuration()) for name, each in estimators.items()}
-    system = system_of(estimators["keep"], Configuration())
-    meters = system.model.meters
-    critical = np.array([row.critical for row in reports["keep"].rows])
-    targets = np.flatnonzero(system.active & ~critical & (meters.sigma > 0))
-    if not system.observable_buses.any() or not len(targets):
-        raise InputError(Fault("these meters check none of one another: there is nothing to study"))
-    state = _true_state(system.model)
-    clean, truth = system.model.predict(state), known_voltages(system, state)
-    rivals = contenders(system, clean, reports)
+    streams = list(STREAMS) if streams is None else streams
+    methods = list(OPTIONS) if methods is None else methods
+    for method in methods:
+        choose(dict.fromkeys(get_args(StreamMethod)), method, "methods")
+    for name in streams:
+        choose(dict.fromkeys(STREAMS), name, "streams")
+    system, critical, targets = _targets(meters, model)
+    total = len(streams) * trials + noise_free * count_trials(targets, trials)
+    done = count(1)
 
-    sizes = [max(1, round(len(targets) * percent / 100)) for percent in BAD_PERCENTS]
-    total, done = len(targets) + len(sizes) * trials + NOISE_FRAMES, count(1)
-    seen: dict[str, list[float]] = {}
-
-    def trial(errors: Floats) -> list[float]:
-        rows = clean + errors * meters.sigma[meters.row_meter]
-        rows = np.where(system.model.row_kind == "im", abs(rows), rows)
+    def advance() -> None:
         if progress:
             progress(next(done), total)
-        if (key := digest(rows)) not in seen:
-            seen[key] = [error(rival, rows) for rival in rivals.values()]
-        return seen[key]
 
-    def error(rival: Contender, rows: Floats) -> float:
-        voltages = rival.voltages(rows)
-        return np.inf if voltages is None else float(abs(voltages - truth).max())
+    def frames(name: StreamName) -> Iterator[StudyFrame]:
+        rng = np.random.default_rng([seed, list(STREAMS).index(name)])
+        for frame in islice(stream(name, system.model, targets, rng), trials):
+            yield frame
+            advance()
 
-    # A stream each, so that more trials of one kind leave the other kinds' as they were.
-    alone, noise, *together = np.random.default_rng(seed).spawn(2 + len(sizes))
-    singles = np.array([trial(_gross(meters, one, alone)) for one in targets[:, None]])
-    bursts = [
-        np.array([trial(_burst(meters, targets, size, rng)) for _ in range(trials)])
-        for size, rng in zip(sizes, together, strict=True)
-    ]
-    frames = NOISE_SIGMAS * noise.standard_normal((NOISE_FRAMES, len(clean)))
-    noisy = np.array([trial(frame) for frame in frames]).mean(axis=0)
-
-    scores = tuple(
-        Score(
-            name,
-            tuple(meters.ids[meter] for meter in targets[singles[:, k] > BIAS_PU]),
-            tuple(map(_summary, BAD_PERCENTS, sizes, (errors[:, k] for errors in bursts))),
-            float(noisy[k]) if np.isfinite(noisy[k]) else None,
-        )
-        for k, name in enumerate(rivals)
+    estimators = {method: method_of(method, meters, model, solver) for method in methods}
+    preparation = Preparation(meters, model, "off")
+    of_streams = tuple(
+        score
+        for name in streams
+        for score in score_stream(name, frames(name), meters, preparation, estimators)
     )
+    scores: tuple[Score, ...] = ()
+    if noise_free:
+        scores = score_without_noise(meters, model, system, targets, trials, seed, advance)
     unseen = np.flatnonzero(system.model.topology.live & ~system.observable_buses)
-    buses = tuple(network.buses.ids[bus] for bus in unseen)
+    buses = tuple(meters.network.buses.ids[bus] for bus in unseen)
+    names = system.model.meters.names(critical)
     return Robustness(
-        system.model.name, seed, trials, len(targets), meters.names(critical), buses, scores
+        system.model.name, seed, trials, len(targets), names, buses, scores, of_streams
     )
 
 
-def _true_state(model: MeasurementModel) -> Floats:
-    """The power flow in the model's own terms, so that its clean readings fit exactly."""
-    variables = solve_power_flow(model.topology)
-    if variables is None:
-        raise InputError(Fault("the network's power flow does not converge", "network"))
-    if isinstance(model, AcModel):
-        return model.state(variables)
-    if isinstance(model, DcModel):
-        buses = len(model.topology.node)
-        return np.concatenate([np.angle(variables[:buses]), variables[buses:].real])
-    return variables.view(float)
-
-
-def _gross(meters: Meters, bad: Indices, rng: Generator) -> Floats:
-    """Errors by row, in sigmas: upwards, or for a phasor in any direction."""
-    turn = np.zeros(len(meters), complex)
-    turn[bad] = np.exp(2j * np.pi * rng.random(len(bad)) * meters.is_phasor[bad])
-    errors: Floats = turn.imag[meters.row_meter]
-    errors[meters.first_row] = turn.real
-    return GROSS_SIGMAS * errors
-
-
-def _burst(meters: Meters, targets: Indices, size: int, rng: Generator) -> Floats:
-    errors = _gross(meters, rng.choice(targets, size, replace=False), rng)
-    signs: Floats = rng.choice([-1.0, 1.0], len(meters))
-    return errors * signs[meters.row_meter]
-
-
-def _summary(percent: int, size: int, errors: Floats) -> Burst:
-    given = errors[np.isfinite(errors)]
-    mean = float(given.mean()) if len(given) else None
-    return Burst(percent, size, int((errors > BIAS_PU).sum()), mean)
+def _targets(meters: Meters, model: ModelName) -> tuple[ObservedSystem, Mask, Indices]:
+    """The meters' system, the critical meters, and those that are to be given errors."""
+    plain = Estimator(meters.network, meters, model=model, policy="keep")
+    system = system_of(plain, Configuration()).tied
+    critical = np.array([row.critical for row in report_of(plain, Configuration()).rows])
+    targets = np.flatnonzero(system.active & ~critical & (system.model.meters.sigma > 0))
+    if not system.observable_buses.any() or not len(targets):
+        raise InputError(Fault("these meters check none of one another: there is nothing to study"))
+    return system, critical, targets

@@ -1,6 +1,7 @@
 """The robustness study, on models quick enough to run it whole."""
 
 import json
+from itertools import islice
 
 import numpy as np
 import pytest
@@ -9,10 +10,16 @@ from scipy.optimize import linprog
 from typer.testing import CliRunner
 
 from lavgrid import Estimator, InputError, Meters, Switching, read_network
-from lavgrid.robustness import study as module
+from lavgrid.observability.preparation import Preparation
+from lavgrid.robustness import noise_free as module
 from lavgrid.robustness import study_robustness
+from lavgrid.robustness.methods import Answer
+from lavgrid.robustness.pandapower import PandapowerRemoval
+from lavgrid.robustness.scoring import score_stream
+from lavgrid.robustness.streams import stream
 from lavstream.cli.study.robustness import robustness
-from support.field import PHASORS, field
+from support.commands import CASES, run_command
+from support.field import PHASORS, field, reference_case
 
 NETWORK = read_network("ieee14")
 METHODS = ["drop", "drop-all", "reweight", "keep", "row-scaling", "wls", "wls-3"]
@@ -104,3 +111,56 @@ def test_three_meters_at_a_bus_outvote_one_error_under_every_method(tmp_path):
 def test_meters_with_no_redundancy_are_refused():
     with pytest.raises(InputError, match="nothing to study"):
         study_robustness(Meters(NETWORK, field("case14", ("v_phasor",)).meters))
+
+
+def test_the_default_meets_its_figures_on_the_papers_meters_where_plain_lav_does_not():
+    meters = reference_case("ieee14-paper")[1]
+    streams, methods = ["clean", "one-bad"], ["default", "plain-lav"]
+    study = study_robustness(meters, trials=40, streams=streams, methods=methods, noise_free=False)
+    clean, noisy, guarded, plain = study.streams
+    assert (clean.frames, clean.misled, guarded.misled, study.scores) == (40, 0, 0, ())
+    assert clean.error == pytest.approx(1, abs=1e-3)
+    assert 0.9 < clean.coverage < 0.99
+    assert noisy.error > 1.1
+    assert 20 <= plain.frames <= 30
+    assert (plain.misled > 0, plain.unwarned) == (True, 0)
+
+
+def test_a_frame_is_misled_by_its_flows_though_its_voltages_are_close():
+    meters = reference_case("ieee14-paper")[1]
+    preparation = Preparation(meters, "ac", "off")
+    model = preparation.model(Switching())
+    frames = list(islice(stream("clean", model, None, np.random.default_rng(0)), 3))
+
+    def turning_bus_5(radians):
+        states = iter(frames)
+
+        def answer(_):
+            vm, va = model.voltages(next(states).state)
+            return Answer(vm, np.degrees(va + radians * (np.arange(14) == 4)))
+
+        return answer
+
+    # The branch 4-5 has x = 0.042 pu, so 0.004 rad moves its flow by 9 MW, and 0.003 by 7.
+    methods = {"far": turning_bus_5(0.004), "near": turning_bus_5(0.003), "mute": lambda _: None}
+    scores = score_stream("clean", frames, meters, preparation, methods)
+    assert [(score.misled, score.unwarned) for score in scores] == [(3, 3), (0, 0), (3, 0)]
+
+
+def test_pandapower_is_given_the_same_grid_and_removes_a_gross_error():
+    truth = field("case14")
+    rival = PandapowerRemoval(Meters(NETWORK, truth.meters))
+    vm, va = rival.voltages(truth.snapshot({"p2-3": 30}))
+    np.testing.assert_allclose(vm * np.exp(1j * np.radians(va)), truth.voltage, atol=1e-6)
+    with pytest.raises(InputError, match="only on vm, p and q"):
+        PandapowerRemoval(Meters(NETWORK, field("case14", PHASORS).meters))
+
+
+def test_the_command_draws_its_results_and_names_a_wrong_choice(capsys, tmp_path):
+    call = "study", "robustness", "ieee14", CASES / "ieee14-pmu/meters.csv", "--trials", 4
+    picture = tmp_path / "study.svg"
+    run = run_command(capsys, *call, "--stream", "one-bad", "--method", "wls", "--plot", picture)
+    assert [line.split()[0] for line in run.out.splitlines()[:3]] == ["misled", "wls", "(frames)"]
+    assert "one-bad" in picture.read_text()
+    wrong = run_command(capsys, *call, "--stream", "dirty")
+    assert (wrong.code, "'dirty' is not one of clean, " in wrong.err) == (2, True)

@@ -1,4 +1,4 @@
-"""The methods that the study compares, each as a function from readings to voltages."""
+"""The first fits that are compared without noise, each as a function from readings to voltages."""
 
 from collections.abc import Callable, Mapping
 from copy import copy
@@ -21,16 +21,16 @@ Fitter = Callable[[ObservedSystem, Problem], Fit]
 
 
 @dataclass(frozen=True, eq=False)
-class Contender:
+class Baseline:
     system: ObservedSystem
     weights: Floats
     warm_start: WarmStart
     """It has seen the clean readings, and is only ever copied."""
     run: Callable[[Fitter, ObservedSystem, Problem], Fit]
 
-    def voltages(self, rows: Floats) -> Complexes | None:
+    def voltages(self, z: Floats) -> Complexes | None:
         """The estimate of readings that follow the clean ones in a stream; None if it fails."""
-        problem = Problem(self.system.model, rows, self.weights, self.system.free)
+        problem = Problem(self.system.model, z, self.weights, self.system.free)
         fit = self.run(copy(self.warm_start).fit, self.system, problem)
         return known_voltages(self.system, fit.state) if fit.converged else None
 
@@ -42,19 +42,19 @@ def known_voltages(system: ObservedSystem, state: Floats) -> Complexes:
     return voltages[system.observable_buses]
 
 
-def contenders(
+def baselines(
     system: ObservedSystem, clean: Floats, reports: Mapping[str, LeverageReport]
-) -> dict[str, Contender]:
+) -> dict[str, Baseline]:
     """LAV under the plan of each report, LAV with scaled rows, and WLS with removal."""
 
     def primed(
         weights: Floats,
         fit: Callable[[Problem, Floats], Fit] = fit_lav,
         run: Callable[[Fitter, ObservedSystem, Problem], Fit] = lambda fit, *given: fit(*given),
-    ) -> Contender:
+    ) -> Baseline:
         warm_start = WarmStart(fit)
         warm_start.fit(system, Problem(system.model, clean, weights, system.free))
-        return Contender(system, weights, warm_start, run)
+        return Baseline(system, weights, warm_start, run)
 
     meters = system.model.meters
     return {
