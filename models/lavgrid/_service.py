@@ -14,7 +14,8 @@ from lavgrid.estimator import recall_plans_from
 from lavgrid.formats.account import listed
 from lavgrid.formats.matrix import read_matrix
 from lavgrid.formats.meters import write_meters
-from lavgrid.formats.snapshots.historian import GOOD_QUALITIES, TableOptions
+from lavgrid.formats.snapshots.historian import TableOptions
+from lavgrid.formats.snapshots.historian_quality import GOOD_QUALITIES
 from lavgrid.formats.snapshots.json_codec import (
     SnapshotLine,
     decode_snapshot,

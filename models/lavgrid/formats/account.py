@@ -50,7 +50,7 @@ class Account:
         self.unused: list[str] = []
         self.solved = SolvedState()
         self._open: dict[Hashable, Fault] = {}
-        self._remarks: dict[str, list[str]] = defaultdict(list)
+        self._remarks: dict[str, dict[str, None]] = defaultdict(dict)
 
     def enter(self, kind: str, key: Hashable, if_lost: Fault) -> None:
         """Count an element of the source, which the reader must then `strike_off`.
@@ -74,7 +74,7 @@ class Account:
             what: A sentence without its full stop. Remarks with the same one are joined.
             *names: The elements or columns that it concerns, if any.
         """
-        self._remarks[what].extend(names)
+        self._remarks[what].update(dict.fromkeys(names))
 
     def include(self, other: "Account") -> None:
         """Add another finished account of the same source to this one."""
@@ -92,7 +92,7 @@ class Account:
     def remarks(self, most: int = NAMES_IN_A_WARNING) -> list[str]:
         """The remarks as sentences without full stops, each with up to `most` names."""
         return [
-            f"{what}: {listed(list(dict.fromkeys(names)), most)}" if names else what
+            f"{what}: {listed(list(names), most)}" if names else what
             for what, names in self._remarks.items()
         ]
 

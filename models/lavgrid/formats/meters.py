@@ -9,7 +9,7 @@ from typing import NamedTuple
 from lavgrid.errors import Fault, InputError
 from lavgrid.formats.networks.pandapower.measurements import measurements_in
 from lavgrid.formats.networks.pandapower.tables import net_in_json
-from lavgrid.formats.tabular.cells import Numbers, as_label, write_rows
+from lavgrid.formats.tabular.cells import Numbers, as_label, plain_spaces, write_rows
 from lavgrid.formats.tabular.columns import Columns
 from lavgrid.formats.tabular.text import FilePath, faults_in, read_text
 from lavgrid.grid.network import Network
@@ -100,7 +100,7 @@ def scan_meters(path: FilePath, bus_ids: Iterable[str]) -> MeterFile:
         InputError: The file as a whole is unusable, for instance for its header.
         OSError: The file cannot be opened.
     """
-    text = read_text(path)
+    text = read_text(path, _COLUMNS.fits)
     if text.lstrip().startswith("{") and "pandapowerNet" in text:
         return MeterFile(measurements_in(net_in_json(text))[0], [])
     table = _COLUMNS.read(text)
@@ -212,7 +212,7 @@ def _meter(
     if side not in _SIDES:
         faults.append(Fault(f"{side!r:.40} is not 1, 2 or 3", "side", line=line))
     return Meter(
-        id=record.get("id", ""),
+        id=plain_spaces(record.get("id", "")),
         kind=re.sub(r"[\s-]+", "_", record.get("kind", "").lower()),
         bus=label("bus"),
         to_bus=label("to_bus") or None,

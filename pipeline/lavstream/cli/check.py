@@ -30,6 +30,7 @@ def check(
     point_map: snapshot_input.Map = None,
     scan: snapshot_input.Scan = None,
     max_age: snapshot_input.MaxAge = None,
+    good_quality: snapshot_input.GoodQuality = None,
     node_breaker: options.NodeBreakerOption = False,
 ) -> None:
     """List every fault in a grid's files, with its place and a likely fix.
@@ -43,7 +44,7 @@ def check(
     usable, findings = check_model(network, meters, model, zero_injection, node_breaker, accounts)
     if snapshots is not None:
         stored = snapshot_input.SnapshotFile(
-            snapshots, None, time_zone, date_order, point_map, scan, max_age
+            snapshots, None, time_zone, date_order, point_map, scan, max_age, good_quality
         )
         with accounts.of(snapshots):
             lines = stored.lines(usable.meters if usable else ())

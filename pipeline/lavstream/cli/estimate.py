@@ -40,6 +40,7 @@ def estimate(
     point_map: snapshot_input.Map = None,
     scan: snapshot_input.Scan = None,
     max_age: snapshot_input.MaxAge = None,
+    good_quality: snapshot_input.GoodQuality = None,
     node_breaker: options.NodeBreakerOption = False,
     refine: Annotated[RefineRule, or_variable(options.REFINE, "REFINE")] = "auto",
     lookback: Annotated[float, or_variable(options.LOOKBACK, "LOOKBACK")] = 60.0,
@@ -71,7 +72,7 @@ def estimate(
     )
     estimator = estimator_recipe(settings)()
     stored = snapshot_input.SnapshotFile(
-        snapshots, grid, time_zone, date_order, point_map, scan, max_age
+        snapshots, grid, time_zone, date_order, point_map, scan, max_age, good_quality
     )
     as_line = ResultCsv(estimator.network.buses.ids).row if as_csv else _json_line
     count, rejected, halves = 0, 0, Halves()

@@ -1,17 +1,23 @@
 """The header of a historian's table: whether it is wide or long, and what each column holds."""
 
 import re
-from collections.abc import Iterator
-from dataclasses import dataclass
-from itertools import islice, pairwise
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import islice, takewhile
 
 from lavgrid.errors import Fault, InputError, raise_if_any
-from lavgrid.formats.tabular.cells import DELIMITERS, TextRow, split_rows
+from lavgrid.formats.snapshots.historian_pairs import Pair, as_long, find_pairs, long_header
+from lavgrid.formats.snapshots.historian_quality import SENSES, Sense
+from lavgrid.formats.tabular.cells import DELIMITERS, TextRow, is_number, split_rows
 from lavgrid.formats.tabular.columns import HEADER_WITHIN_ROWS
-from lavgrid.formats.tabular.times import is_instant
+from lavgrid.formats.tabular.times import ZONE_IN_TEXT, is_instant
 
 LISTS = ("open", "closed", "invalid")
 """The fields that hold names, separated by spaces."""
+
+MOST_DESCRIPTIONS = 5
+"""Rows of units and descriptions below the header."""
 
 _EITHER = {
     "time": "time timestamp datetime ts epoch unixtime",
@@ -24,8 +30,7 @@ _LONG_ONLY = {
     "tag": "tag tagname meter meterid point pointname pointid name signal sensor channel variable",
     "value": "value val reading mag magnitude",
     "angle": "angle ang",
-    "quality": "quality status valid",
-    "unit": "unit units uom",
+    "unit": "unit units uom unitsabbreviation engunit engunits engineeringunits unitofmeasure",
 }
 _WIDE = {word: role for role, words in _EITHER.items() for word in words.split()}
 _LONG = _WIDE | {word: role for role, words in _LONG_ONLY.items() for word in words.split()}
@@ -33,41 +38,95 @@ _NOT_FOLLOWED = re.compile(
     r"open(ed|ends|branch(es)?|lines?)|outages?|tripped|breakers|switching|taps|shunts"
 )
 """Unsupported columns that are meant to affect the estimate. Ignoring them would make it wrong."""
+_ZONE_ABOVE = re.compile(r"time ?zone\b[\s:=]*(.+)", re.I)
 
 
 @dataclass(frozen=True)
 class Header:
+    """A table's layout.
+
+    Attributes:
+        delimiter: The character between cells.
+        row: The headings.
+        roles: By role, such as time or tag, the index of each column that is not one meter's.
+        descriptions: The rows between the headings and the data, which hold no number.
+        titles: The rows above the headings.
+        pairs: If each tag has its own time column, the tags. The table is then read as a long one,
+            and `row` and `roles` are those of that form.
+    """
+
     delimiter: str
     row: TextRow
     roles: dict[str, int]
-    """By role, such as time or tag, the index of each column that is not one meter's readings."""
-    units: TextRow | None
-    """A second row of the header, with no digit in it."""
+    descriptions: Sequence[TextRow]
+    titles: Sequence[TextRow]
+    pairs: Sequence[Pair] = ()
 
     @property
     def is_long(self) -> bool:
         return "tag" in self.roles
 
-    @property
-    def says_utc(self) -> bool:
-        return "utc" in self.row.cells[self.roles["time"]].lower()
-
-    @property
-    def meter_columns(self) -> list[int]:
-        taken = set(self.roles.values())
-        named = enumerate([] if self.is_long else self.row.cells)
+    @cached_property
+    def other_columns(self) -> list[int]:
+        """The columns without a role. A wide table has its readings there."""
+        taken, named = set(self.roles.values()), enumerate(self.row.cells)
         return [k for k, cell in named if cell and k not in taken and not cell.startswith("# ")]
 
-    def cell(self, row: TextRow, role: str) -> str:
-        place = self.roles.get(role, len(row.cells))
-        return row.cells[place] if place < len(row.cells) else ""
+    @cached_property
+    def qualities(self) -> dict[int, Sense]:
+        """The columns of a long table that say whether a row's reading is good."""
+        words = {k: word_of(self.row.cells[k]) for k in self.other_columns if self.is_long}
+        # Beside AVEVA's Quality, its QualityDetail has many codes for a good reading.
+        spare = "qualitydetail" if "quality" in words.values() else ""
+        return {k: SENSES[word] for k, word in words.items() if word in SENSES and word != spare}
 
-    def unit(self, place: int) -> str:
-        cells = self.units.cells if self.units else []
-        return cells[place].strip("[]()") if place < len(cells) else ""
+    @property
+    def good_codes(self) -> tuple[str, ...]:
+        """The quality codes that the headings show to be good: in AVEVA's columns, 0 is."""
+        return ("0",) if {"quality", "qualitydetail"} <= {*map(word_of, self.row.cells)} else ()
+
+    @property
+    def zone(self) -> str:
+        """The zone as the time's heading, a row below it or a title states it, if any does."""
+        roles = [role for role in ("time", "date") if role in self.roles]
+        texts = [self.cell(row, role) for row in (self.row, *self.descriptions) for role in roles]
+        stated = [found[0] for text in texts if (found := ZONE_IN_TEXT.search(text))]
+        titles = (_ZONE_ABOVE.match(" ".join(row.cells).strip()) for row in self.titles)
+        return next(iter([*stated, *(title[1] for title in titles if title)]), "")
+
+    def rows(self, text: str) -> Iterator[TextRow]:
+        """The rows of data. A header that is repeated, as in joined files, is passed over."""
+        heading = [row.cells for row in self.descriptions]
+
+        def data() -> Iterator[TextRow]:
+            for row in split_rows(text, self.delimiter):
+                if row.line == self.row.line:
+                    heading.append(row.cells)
+                elif row.line > self.row.line and row.cells not in heading:
+                    yield row
+
+        return as_long(data(), list(self.pairs)) if self.pairs else data()
+
+    def cell(self, row: TextRow, role: str) -> str:
+        return cell_at(row, self.roles.get(role, len(row.cells)))
+
+    def described(self, place: int) -> list[str]:
+        """What the rows below the headings say of a column, such as its unit."""
+        return [cell_at(row, place).strip("[]()") for row in self.descriptions]
 
     def time(self, row: TextRow) -> str:
         return f"{self.cell(row, 'date')} {self.cell(row, 'time')}".strip()
+
+
+def cell_at(row: TextRow, place: int) -> str:
+    return row.cells[place] if place < len(row.cells) else ""
+
+
+def word_of(heading: str) -> str:
+    """A heading's letters, without a remark in brackets, a zone, or the .1 that pandas adds."""
+    name = re.sub(r"\.\d+$", "", ZONE_IN_TEXT.sub("", re.split(r"[(\[]", heading)[0]))
+    word = re.sub(r"[\W_]", "", name).lower()
+    return "" if heading.startswith("# ") else re.sub(r"^(utc|local)|(utc|local)$", "", word)
 
 
 def find_header(text: str) -> Header:
@@ -80,14 +139,14 @@ def find_header(text: str) -> Header:
             rows.extend(islice(split_rows(text, delimiter), HEADER_WITHIN_ROWS))
         except InputError as error:
             failure = failure or error
-        for row, below in pairwise([*rows, TextRow(0, [])]):
-            units = None if any(map(str.isdigit, "".join(below.cells))) else below
-            header = Header(delimiter, row, _roles(row, below), units)
+        for k, row in enumerate(rows):
+            header, first = _as_header(delimiter, rows, k)
             # A line such as "Date: ,2026-01-05" above the table is no header.
             if "time" in header.roles and not any(map(is_instant, row.cells)):
-                width = len({*row.cells} - {""})
-                found.append(((width > 1 and is_instant(header.time(below)), width), header))
-            elif not unnamed and _heads_times(row, below):
+                width = len({*row.cells} - {""}) + len(header.pairs)
+                heads_data = bool(header.pairs) or is_instant(header.time(first))
+                found.append(((width > 1 and heads_data, width), header))
+            elif not unnamed and _heads_times(row, first) and not header.descriptions:
                 cause = f"no column is named time: if {row.cells[0]!r:.40} is that one, rename it"
                 unnamed = Fault(cause, line=row.line)
     if not found:
@@ -98,20 +157,33 @@ def find_header(text: str) -> Header:
     return header
 
 
+def _as_header(delimiter: str, rows: list[TextRow], place: int) -> tuple[Header, TextRow]:
+    """One of the rows taken as the header, and the first row of data below it."""
+    row, below = rows[place], rows[place + 1 : place + 2 + MOST_DESCRIPTIONS]
+    descriptions = list(takewhile(_is_description, below[:MOST_DESCRIPTIONS]))
+    first = [*below, TextRow(0, [])][len(descriptions)]
+    header = Header(delimiter, row, _roles(row, first), descriptions, rows[:place])
+    if header.is_long or not (pairs := find_pairs(row, first)):
+        return header, first
+    roles = {"time": 0, "tag": 1, "value": 2}
+    return replace(header, row=long_header(row, pairs), roles=roles, pairs=pairs), first
+
+
+def _is_description(row: TextRow) -> bool:
+    """Its first cell has no digit, but in a zone, and no cell is a number or a time."""
+    first = ZONE_IN_TEXT.sub("", row.cells[0])
+    has_data = any(is_number(cell) or is_instant(cell) for cell in row.cells)
+    return not has_data and not any(map(str.isdigit, first))
+
+
 def _heads_times(row: TextRow, below: TextRow) -> bool:
     wide = len(below.cells) > 1 and len(row.cells) > 1
     return wide and is_instant(below.cells[0]) and not is_instant(row.cells[0])
 
 
-def _word(heading: str) -> str:
-    """Without a remark in brackets, and without the zone in time_utc."""
-    word = re.sub(r"[\W_]", "", re.split(r"[(\[]", heading)[0]).lower()
-    return "" if heading.startswith("# ") else re.sub(r"^(utc|local)|(utc|local)$", "", word)
-
-
 def _known(row: TextRow) -> dict[str, str]:
     """The role of each word, by whether the table is wide or long."""
-    roles = {_LONG.get(_word(cell)) for cell in row.cells}
+    roles = {_LONG.get(word_of(cell)) for cell in row.cells}
     if "value" not in roles or not roles & {"tag", "id"}:
         return _WIDE
     return _LONG if "tag" in roles else _LONG | {"id": "tag"}
@@ -119,7 +191,7 @@ def _known(row: TextRow) -> dict[str, str]:
 
 def _roles(row: TextRow, below: TextRow) -> dict[str, int]:
     known = _known(row)
-    roles = {known[word]: k for k, word in enumerate(map(_word, row.cells)) if word in known}
+    roles = {known[word]: k for k, word in enumerate(map(word_of, row.cells)) if word in known}
     if "time" not in roles:
         if "date" in roles:
             roles["time"] = roles.pop("date")
@@ -134,14 +206,14 @@ def _faults(header: Header) -> Iterator[Fault]:
     known, line = _known(header.row), header.row.line
     ignore = 'put "# " before its name to have it ignored'
     for place, heading in enumerate(header.row.cells):
-        role = known.get(_word(heading))
+        role = known.get(word_of(heading))
         if role and header.roles.get(role, place) != place:
             other = header.row.cells[header.roles[role]]
             yield Fault(f"{heading!r:.40} and {other!r:.40} say the same: {ignore}", line=line)
-        if _NOT_FOLLOWED.fullmatch(_word(heading)):
+        if _NOT_FOLLOWED.fullmatch(word_of(heading)):
             cause = f"{heading!r:.40} is not read: name open branches in a column open, or {ignore}"
             yield Fault(cause, line=line)
-    if not header.is_long and "value" in map(_word, header.row.cells):
+    if not header.is_long and "value" in map(word_of, header.row.cells):
         yield Fault("no column says whose the values are: name that one tag", line=line)
-    elif not header.is_long and not header.meter_columns:
+    elif not header.is_long and not header.other_columns:
         yield Fault("there is no column of readings", line=line)

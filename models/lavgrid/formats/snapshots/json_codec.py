@@ -15,6 +15,7 @@ import numpy as np
 from lavgrid.errors import Fault, InputError
 from lavgrid.formats.snapshots.fields import SCHEMA, WireSnapshot, WireTap, check_fields
 from lavgrid.formats.snapshots.json_limits import MOST_BYTES, check_nesting, check_size
+from lavgrid.formats.tabular.cells import plain_spaces
 from lavgrid.formats.tabular.text import FilePath, faults_in, stream_lines
 from lavgrid.grid.switching import Switching, Tap
 from lavgrid.measurement.snapshot import Packed, Snapshot
@@ -59,8 +60,11 @@ def decode_snapshot(payload: bytes) -> Snapshot:
             wrong type.
     """
     wire = _decode(payload)
+    values = wire.values if isinstance(wire.values, dict) else {}
+    if not payload.isascii() or b"\\u" in payload:
+        values = {plain_spaces(name): value for name, value in values.items()}
     return Snapshot(
-        values=wire.values if isinstance(wire.values, dict) else {},
+        values=values,
         packed=_packed(wire),
         switching=Switching(
             open=wire.open or (),
@@ -70,7 +74,7 @@ def decode_snapshot(payload: bytes) -> Snapshot:
             shunts=wire.shunts or {},
             uncertain=wire.uncertain or (),
         ),
-        invalid=tuple(map(str, wire.invalid or ())),
+        invalid=tuple(plain_spaces(str(name)) for name in wire.invalid or ()),
         grid=wire.grid,
         time=read_time(wire.time),
         id=wire.id,

@@ -5,13 +5,15 @@ import re
 import shutil
 import tempfile
 from collections.abc import Iterable, Iterator
+from itertools import islice
 from pathlib import Path
 
 from lavgrid.errors import InputError
 from lavgrid.formats.snapshots.historian import TableOptions, scan_table
+from lavgrid.formats.snapshots.historian_header import find_header
 from lavgrid.formats.snapshots.json_codec import SnapshotLine, scan_snapshots
 from lavgrid.formats.tabular.text import FilePath, faults_in, read_text
-from lavgrid.formats.tabular.times import DateOrder, read_zone
+from lavgrid.formats.tabular.times import DateOrder, is_instant, read_zone
 from lavgrid.measurement.meter import Meter
 from lavgrid.measurement.snapshot import Snapshot
 
@@ -26,6 +28,7 @@ def read_snapshots(
     *,
     time_zone: str | None = None,
     date_order: DateOrder | None = None,
+    good_quality: str | None = None,
 ) -> Iterator[Snapshot]:
     """Read the snapshots in a file.
 
@@ -35,13 +38,16 @@ def read_snapshots(
         time_zone: For a table: the zone of times that name none, such as "Europe/Paris" or
             "+01:00". By default, UTC.
         date_order: For a table: "dmy", "mdy" or "ymd", where its dates do not show the order.
+        good_quality: For a table: the quality codes that mean good, such as "0" or "0,133".
     Yields:
         The snapshots in the file's order, or for a table with one reading a row, in order of time.
     Raises:
         InputError: During iteration, if the file or the zone is unusable, and at the first snapshot
             that cannot be read.
     """
-    options = TableOptions(None if time_zone is None else read_zone(time_zone), date_order, meters)
+    zone = None if time_zone is None else read_zone(time_zone)
+    good = good_quality.split(",") if good_quality else ()
+    options = TableOptions(zone, date_order, meters, good_qualities=good)
     for line, _, snapshot in scan_snapshot_file(path, options):
         if isinstance(snapshot, InputError):
             raise snapshot.at(str(path), line)
@@ -63,7 +69,7 @@ def scan_snapshot_file(
     """
     with faults_in(path), Path(path).open("rb") as stream:
         if Path(path).is_file() and _is_table(stream, str(path)):
-            yield from scan_table(read_text(path), str(path), options or TableOptions())
+            yield from scan_table(read_text(path, _is_sheet), options or TableOptions())
         else:
             yield from scan_snapshot_stream(stream, str(path), options or TableOptions())
 
@@ -90,8 +96,17 @@ def scan_snapshot_stream(
         with tempfile.TemporaryDirectory() as folder:
             with (copy := Path(folder, "table")).open("wb") as file:
                 shutil.copyfileobj(stream, file)
-            text = read_text(copy)
-        yield from scan_table(text, name, options)
+            text = read_text(copy, _is_sheet)
+        yield from scan_table(text, options)
+
+
+def _is_sheet(text: str) -> bool:
+    """Whether a workbook's sheet has a header, and a time below it."""
+    try:
+        header = find_header(text)
+        return any(is_instant(header.time(row)) for row in islice(header.rows(text), 1))
+    except InputError:
+        return False
 
 
 def _is_table(stream: io.BufferedReader, name: str) -> bool:

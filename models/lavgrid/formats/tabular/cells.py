@@ -14,7 +14,9 @@ from lavgrid.formats.tabular.text import FilePath
 
 DELIMITERS = (",", ";", "\t", "|")
 
-_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f"))
+_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060"))
+_NO_BREAK = "\xa0\u2007\u202f"
+_AS_SPACES = dict.fromkeys(map(ord, _NO_BREAK), " ")
 _MINUS_SIGNS = dict.fromkeys(map(ord, "\u2212\u2013"), "-")
 _NUMBER = re.compile(r"[+-]?(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:[eE][+-]?\d+)?", re.ASCII)
 _MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
@@ -68,6 +70,11 @@ def write_rows(rows: Iterable[Sequence[str | float | None]], path: FilePath) -> 
     """
     with Path(path).open("w", encoding="utf-8", newline="") as file:
         csv.writer(file, lineterminator="\n").writerows(map(guarded, row) for row in rows)
+
+
+def plain_spaces(name: str) -> str:
+    """Return an id without no-break spaces at its ends, and with plain ones for those within."""
+    return name.translate(_INVISIBLE).strip(_NO_BREAK).translate(_AS_SPACES)
 
 
 def is_number(cell: str) -> bool:

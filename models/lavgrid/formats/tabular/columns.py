@@ -7,10 +7,13 @@ from difflib import get_close_matches
 from itertools import islice, pairwise
 
 from lavgrid.errors import Fault, InputError, raise_if_any
+from lavgrid.formats.account import remark
 from lavgrid.formats.tabular.cells import DELIMITERS, TextRow, split_rows
 
 HEADER_WITHIN_ROWS = 30
 """Room for a title and remarks above the header."""
+
+NOT_READ = 'These columns are not read; a "# " before a name marks that as meant'
 
 MISSPELLING_SIMILARITY = 0.75
 """By difflib's ratio: one wrong letter, or two swapped, in a word of four."""
@@ -33,7 +36,7 @@ class ParsedTable:
 
 @dataclass(frozen=True)
 class Columns:
-    """The columns of one kind of table. Any other is ignored, unless it looks like a mistake.
+    """The columns of one kind of table. Any other is left out with a remark, or looks mistaken.
 
     Attributes:
         required: The columns that must be there.
@@ -78,7 +81,16 @@ class Columns:
             else:
                 named = zip(names, cells, strict=False)
                 records[line] = {name: cell for name, cell in named if name and cell}
+        if others := [c[:60] for c in header.cells if c[:1] not in "#" and not self._name(c)]:
+            remark(NOT_READ, *others)
         return ParsedTable(delimiter, records, faults)
+
+    def fits(self, text: str) -> bool:
+        """Whether a text has a header with all the required columns, as a workbook's sheet may."""
+        try:
+            return {*self.required} <= {*map(self._name, self._find_header(text)[1].cells)}
+        except InputError:
+            return False
 
     def _splits_a_number(self, names: list[str | None], cells: list[str]) -> bool:
         return any(

@@ -2,9 +2,8 @@
 
 import codecs
 import io
-import logging
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from os import PathLike
@@ -12,6 +11,7 @@ from pathlib import Path
 from typing import TypeAlias
 
 from lavgrid.errors import Fault, InputError
+from lavgrid.formats.account import remark
 from lavgrid.formats.tabular.workbook import is_workbook, sheet_as_csv
 
 FilePath: TypeAlias = str | PathLike[str]
@@ -29,8 +29,6 @@ _NOT_TEXT = {
 }
 _SNIFFED_BYTES = 16
 _ESCAPED_BYTE = re.compile("[\udc80-\udcff]")
-
-logger = logging.getLogger(__name__)
 
 
 @contextmanager
@@ -50,21 +48,22 @@ def faults_in(path: FilePath) -> Iterator[None]:
         raise InputError(Fault(error.strerror or str(error), file=str(path))) from None
 
 
-def read_text(path: FilePath) -> str:
+def read_text(path: FilePath, is_wanted: Callable[[str], bool] = bool) -> str:
     """Read a file as text. Bytes that are not Unicode are read as Windows-1252, with a warning.
 
     Args:
         path: A text file, or an xlsx workbook.
+        is_wanted: For a workbook, tells from a sheet's text whether it is the table to read.
     Returns:
-        The text, with each line ended by a line feed. A workbook gives its first sheet as CSV, with
-        each row on the line of the same number.
+        The text, with each line ended by a line feed. A workbook gives its first such sheet, or
+        else its first, as CSV, with each row on the line of the same number.
     Raises:
         InputError: The file is binary or damaged.
         OSError: The file cannot be opened.
     """
     content = Path(path).read_bytes()
     if is_workbook(content):
-        return sheet_as_csv(content, str(path))
+        return sheet_as_csv(content, str(path), is_wanted)
     encoding, guessed = _encoding(content[:_SNIFFED_BYTES]), False
     try:
         text = content.decode(encoding)
@@ -76,7 +75,7 @@ def read_text(path: FilePath) -> str:
     if "\0" in text:
         raise InputError(Fault("the file is not text"))
     if guessed:
-        logger.warning("%r is not UTF-8, and is read as Windows-1252.", str(path))
+        remark(f"{str(path)!r} is not UTF-8, and is read as Windows-1252")
     # Control-Z ends a file that DOS tools have written.
     return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
 

@@ -14,9 +14,16 @@ from lavgrid.errors import Fault, InputError
 DateOrder: TypeAlias = Literal["dmy", "mdy", "ymd"]
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
-_TICKS = ((0, 1e10, 1), (6e11, 1e13, 10**3), (6e14, 1e16, 10**6), (6e17, 1e19, 10**9))
-"""Ranges of counts since 1970, each with its ticks per second. Between 1989 and 2286, the size of a
-count shows its unit."""
+_TICKS = (
+    (0, 1e10, 1, _EPOCH),
+    (6e11, 1e13, 10**3, _EPOCH),
+    (6e14, 1e16, 10**6, _EPOCH),
+    (1.2e17, 2e17, 10**7, _EPOCH.replace(year=1601)),  # Windows and OPC UA.
+    (6.2e17, 7e17, 10**7, _EPOCH.replace(year=1)),  # .NET.
+    (7e17, 1e19, 10**9, _EPOCH),
+)
+"""Ranges of counts, each with its ticks per second and its start. Between 1993 and 2219, the size
+of a count shows its unit."""
 _SPREADSHEET_DAYS = (30_000, 60_000)
 """The years 1982 to 2064, as a spreadsheet shows a date that has lost its format."""
 
@@ -32,6 +39,22 @@ _WRITTEN = re.compile(
     rf"(?: ?(?P<half>[ap])\.?m\.?)? ?(?P<zone>{_OFFSET}))?",
     re.ASCII | re.I,
 )
+ZONE_IN_TEXT = re.compile(
+    r"(?<![A-Za-z])(?:(?i:UTC|GMT)(?: ?[-+\u2212]\d\d?(?::?\d\d)?)?(?:\) \w[\w ,.&-]*)?"
+    r"|(?:Africa|America|Antarctica|Asia|Atlantic|Australia|Europe|Indian|Pacific|US|Etc)/[\w/+-]+"
+    r"|[+-]\d\d:\d\d|[CEW]ES?T|MES?Z|[A-Z]{1,2}[SD]T"
+    r"|(?<=[(\[])(?:Z|[CEMP]T|\w+ \w+ Time))(?![A-Za-z])"
+)
+"""Finds a zone in a heading: an offset, an IANA name, or an abbreviation or a name from Windows."""
+
+
+def stated_zone(text: str) -> tzinfo | None:
+    """The zone that a table states, or None if there is none or it is unclear, as CET is."""
+    name = text.replace("\u2212", "-").strip("()")
+    if "/" in name or re.fullmatch(_OFFSET, name := name.replace(" ", ""), re.ASCII | re.I):
+        with suppress(InputError):
+            return read_zone(name)
+    return None
 
 
 def read_zone(name: str) -> tzinfo:
@@ -52,9 +75,11 @@ def read_zone(name: str) -> tzinfo:
 
 
 def is_instant(cell: str) -> bool:
-    """Whether a cell can only be a time, and not a row's number."""
+    """Whether a cell can only be a time, and not a row's number or a name such as "Line 1-2"."""
     counted = _COUNT.fullmatch(cell) and float(cell.replace(",", ".")) > 1e8
-    return bool(counted or _written(cell))
+    if parts := _written(cell):
+        return all(part.isdigit() or part.lower() in _MONTH for part in parts.group("a", "b"))
+    return bool(counted)
 
 
 @dataclass(frozen=True)
@@ -101,12 +126,14 @@ class Times:
         if self.maybe_days:
             cause = "seconds since 1970, or a spreadsheet's days? Format the cells as dates"
             raise ValueError(f"{cell} is ambiguous: {cause}")
-        for low, high, ticks in _TICKS:
+        for low, high, ticks, start in _TICKS:
             if low <= count < high:
                 if 10 ** int(count.as_tuple().exponent) > 100 * ticks:
                     raise ValueError(f"{cell} has lost its last digits, as in a spreadsheet")
-                return _EPOCH + timedelta(microseconds=round(count * 10**6 / ticks))
-        raise ValueError(f"{cell} is not seconds, ms, µs or ns since 1970")
+                return start + timedelta(microseconds=round(count * 10**6 / ticks))
+        raise ValueError(
+            f"{cell} is not seconds, ms, µs or ns since 1970, nor ticks of .NET or Windows"
+        )
 
     def _from_parts(self, parts: re.Match[str]) -> datetime:
         hour = int(parts["hour"] or 0)

@@ -2,13 +2,14 @@
 
 import csv
 import io
-import logging
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from datetime import date, time
+from itertools import islice
 from typing import Any, TypeAlias
 
 from lavgrid.errors import Fault, InputError, raise_if_any
+from lavgrid.formats.account import remark
 from lavgrid.formats.extras import require
 from lavgrid.formats.tabular.archives import pack, unpack
 
@@ -18,9 +19,10 @@ MOST_CELLS = 5_000_000
 MOST_BYTES = 250_000_000
 """The largest size of an unpacked workbook, and of its sheet as text."""
 
-_Cells: TypeAlias = list[list[Any]]
+TOP_ROWS = 100
+"""A sheet is chosen by so many rows."""
 
-logger = logging.getLogger(__name__)
+_Cells: TypeAlias = list[list[Any]]
 
 
 def is_workbook(content: bytes) -> bool:
@@ -28,8 +30,11 @@ def is_workbook(content: bytes) -> bool:
     return content.startswith(b"PK\x03\x04") and b"xl/workbook.xml" in content
 
 
-def sheet_as_csv(content: bytes, name: str) -> str:
-    """The first visible sheet that holds anything, with each row on the line of its number."""
+def sheet_as_csv(content: bytes, name: str, is_wanted: Callable[[str], bool]) -> str:
+    """The first visible sheet whose top is wanted, or else the first that holds anything.
+
+    Each row is on the line of its number.
+    """
     openpyxl = require("openpyxl")
     archive = pack(unpack(content, MOST_BYTES))
 
@@ -42,7 +47,9 @@ def sheet_as_csv(content: bytes, name: str) -> str:
             filled = [sheet for sheet in visible if any(map(_trimmed, _rows(sheet)))]
             if not filled:
                 return ""
-            title, rows = filled[0].title, list(_rows(filled[0]))
+            wanted = (sheet for sheet in filled if is_wanted(_top(book(True)[sheet.title])))
+            chosen = next(wanted, filled[0]) if len(filled) > 1 else filled[0]
+            title, rows = chosen.title, list(_rows(chosen))
             if any(cell.data_type == "f" for row in rows for cell in row):
                 written, rows = rows, list(_rows(book(True)[title]))
                 raise_if_any(_without_result(written, rows))
@@ -52,8 +59,13 @@ def sheet_as_csv(content: bytes, name: str) -> str:
     except Exception as error:  # Damage surfaces as any error of XML or openpyxl.
         raise InputError(Fault(f"the workbook is damaged: {str(error)[:100]}")) from None
     if len(filled) > 1:
-        logger.warning("%r has several sheets. Only the first, %r, is read.", name, title)
+        others = (sheet.title for sheet in filled if sheet is not chosen)
+        remark(f"{name!r} has several sheets. Only {title!r} is read, and not", *others)
     return text
+
+
+def _top(sheet: Any) -> str:
+    return _as_csv([[], *map(_trimmed, islice(_rows(sheet), TOP_ROWS))])
 
 
 def _rows(sheet: Any) -> Iterator[list[Any]]:

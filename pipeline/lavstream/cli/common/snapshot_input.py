@@ -26,6 +26,9 @@ TIME_ZONE = Option(
     "--time-zone", metavar="ZONE", help="Of a table's times that name none, as Europe/Paris."
 )
 DATE_ORDER = Option("--date-order", help="Of a table's dates such as 01/02/2026.")
+GOOD_QUALITY = Option(
+    "--good-quality", metavar="CODES", help="A table's quality codes that mean good, as 0 or 0,133."
+)
 MAP = Option("--map", metavar="FILE", help="Which of the file's points are meters and breakers.")
 SCAN = Option("--scan", metavar="SECONDS", help="Merge readings into one snapshot for each scan.")
 MAX_AGE = Option(
@@ -36,6 +39,7 @@ Snapshots = Annotated[str, SNAPSHOTS]
 Grid = Annotated[str | None, GRID]
 TimeZone = Annotated[str | None, TIME_ZONE]
 DateOrder = Annotated[Literal["dmy", "mdy", "ymd"] | None, DATE_ORDER]
+GoodQuality = Annotated[str | None, GOOD_QUALITY]
 Map = Annotated[Path | None, MAP]
 Scan = Annotated[float | None, SCAN]
 MaxAge = Annotated[float | None, MAX_AGE]
@@ -52,6 +56,7 @@ class SnapshotFile:
     point_map: Map
     scan: Scan
     max_age: MaxAge
+    good_quality: GoodQuality = None
 
     def lines(self, meters: Iterable["Meter"] = ()) -> Iterator["SnapshotLine"]:
         """Read the file.
@@ -80,7 +85,8 @@ class SnapshotFile:
         points = read_points(self.point_map) if self.point_map else {}
         breakers = {key: point.words for key, point in points.items() if point.kind == "breaker"}
         unmapped = [meter for meter in meters if meter.id not in points]
-        hints = TableOptions(zone, self.date_order, unmapped, points, breakers)
+        good = self.good_quality.split(",") if self.good_quality else ()
+        hints = TableOptions(zone, self.date_order, unmapped, points, breakers, good)
         if self.name == STANDARD_INPUT:
             stream: io.BufferedReader = io.BufferedReader(io.FileIO(0, closefd=False))
             lines = scan_snapshot_stream(stream, self.name, hints)

@@ -24,6 +24,7 @@ def file(
     point_map: snapshot_input.Map = None,
     scan: snapshot_input.Scan = None,
     max_age: snapshot_input.MaxAge = None,
+    good_quality: snapshot_input.GoodQuality = None,
     broker: shared.Broker = shared.DEFAULT_BROKER,
     grid: Annotated[str | None, shared.GRID] = None,
     prefix: shared.Prefix = DEFAULT_PREFIX,
@@ -42,7 +43,7 @@ def file(
     from lavstream.feeds.runner import run_feed
 
     stored = snapshot_input.SnapshotFile(
-        snapshots, grid, time_zone, date_order, point_map, scan, max_age
+        snapshots, grid, time_zone, date_order, point_map, scan, max_age, good_quality
     )
     factor = None if speed is None else shared.positive(speed, "--speed")
     # Read one line first, so that an unreadable file fails before a broker is contacted.

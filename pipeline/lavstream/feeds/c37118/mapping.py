@@ -62,7 +62,7 @@ def read_map(path: FilePath) -> ChannelMap:
         InputError: The file cannot be read or has faults. All are listed, with their lines.
     """
     with faults_in(path):
-        table = _COLUMNS.read(read_text(path))
+        table = _COLUMNS.read(read_text(path, _COLUMNS.fits))
         faults = list(table.faults)
         meters: dict[str, _Rows] = defaultdict(dict)
         branches: dict[str, _Rows] = defaultdict(dict)

@@ -107,7 +107,7 @@ def read_points(path: FilePath, naming: Naming = _without_link) -> PointMap:
         InputError: The file cannot be read or has faults. All are listed, with their lines.
     """
     with faults_in(path):
-        table = _COLUMNS.read(read_text(path))
+        table = _COLUMNS.read(read_text(path, _COLUMNS.fits))
         cells = (record.get(name, "") for record in table.records.values() for name in _NUMERIC)
         numbers = Numbers.of(cells, table.delimiter)
         points: PointMap = {}

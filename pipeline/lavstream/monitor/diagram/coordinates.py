@@ -37,7 +37,7 @@ def read_coordinates(path: FilePath, network: Network) -> Floats:
         InputError: With every fault in the file.
     """
     with faults_in(path):
-        table = _COLUMNS.read(read_text(path))
+        table = _COLUMNS.read(read_text(path, _COLUMNS.fits))
         cells = (record.get(axis, "") for record in table.records.values() for axis in _AXES)
         numbers = Numbers.of(cells, table.delimiter)
         places, faults = np.full((len(network.buses), 2), np.nan), list(table.faults)
