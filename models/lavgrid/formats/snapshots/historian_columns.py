@@ -1,7 +1,7 @@
 """The columns of a wide table: each meter's readings, and the qualities and units beside them."""
 
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 
 from lavgrid.errors import Fault, raise_if_any
@@ -9,17 +9,16 @@ from lavgrid.formats.snapshots.historian_header import Header, word_of
 from lavgrid.formats.snapshots.historian_quality import SENSES, Sense
 from lavgrid.formats.snapshots.historian_tags import Series, Tags, is_unit
 
-_SUFFIXED = re.compile(
-    r"(.*?[^\s._:/|-])[\s._:/|-]*[\s._:/|(\[-]((?:is ?)?[a-z]+(?: ?code)?)[)\]]?", re.I
-)
-_UNIT_WORDS = ("unit", "units", "uom")
+_SUFFIXED = re.compile(r"(.{1,200}?)[\s._:/|(\[-]{1,3}((?:is ?)?[a-z]+(?: ?code)?)[)\]]?", re.I)
+_ASIDE = frozenset([*SENSES, "unit", "units", "uom"])
+"""The words that head a column which says something of another."""
 
 
 class WideColumns:
     """Sorts a wide table's columns.
 
-    A column such as "P1 Status" belongs to P1. One that is only named "Status" belongs to the
-    column before it if there are several such, and else to the whole row.
+    A column such as "P1 Status" belongs to P1, if the table has P1. One that is only named "Status"
+    belongs to the column before it if there are several such, and else to the whole row.
 
     Attributes:
         readings: By place, whose readings a column holds.
@@ -30,39 +29,31 @@ class WideColumns:
     """
 
     def __init__(self, header: Header, tags: Tags) -> None:
-        headings = {k: header.row.cells[k] for k in header.other_columns}
-        free = {k: heading for k, heading in headings.items() if not tags.knows(heading)}
-        bare = {k: word_of(h) for k, h in free.items() if word_of(h) in (*SENSES, *_UNIT_WORDS)}
-        split = {k: (m[1], word_of(m[2])) for k, h in free.items() if (m := _SUFFIXED.fullmatch(h))}
-        aside = {
-            k: s for k, s in split.items() if s[1] in (*SENSES, *_UNIT_WORDS) and k not in bare
-        }
-        for k, (owner, word) in split.items():
-            if word == "value" and (tags.knows(owner) or owner in dict(aside.values())):
-                headings[k] = owner
-        series = tags.resolve([*headings.values(), *(owner for owner, _ in aside.values())])
-        others = {
-            series[h].meter.casefold(): series[h].meter
-            for k, h in headings.items()
-            if k not in aside
-        }
-        owners = {k: others.get(series[owner].meter.casefold()) for k, (owner, _) in aside.items()}
-        self.readings = {
-            k: series[h]._replace(unit=series[h].unit or _unit_below(header, k))
-            for k, h in headings.items()
-            if k not in bare and not owners.get(k)
-        }
+        self.readings: dict[int, Series] = {}
         self.qualities: dict[int, tuple[Sense, list[str]]] = {}
         self.units: dict[int, list[Series]] = {}
-        for k, owner in owners.items():
-            if owner:
-                self._attach(
-                    k, aside[k][1], [s for s in self.readings.values() if s.meter == owner][:1]
-                )
-        for k, word in bare.items():
-            before = [series for place, series in self.readings.items() if place < k][-1:]
-            is_repeated = list(bare.values()).count(word) > 1
-            self._attach(k, word, before if is_repeated else list(self.readings.values()))
+        headings = {k: header.row.cells[k] for k in header.other_columns}
+        named = {k: _owner_and_word(heading, tags) for k, heading in headings.items()}
+        aside = {k: (owner, word) for k, (owner, word) in named.items() if word in _ASIDE}
+        owners = {owner for owner, _ in aside.values()}
+        for k, (owner, word) in named.items():
+            if word == "value" and (owner in owners or tags.knows(owner)):
+                headings[k] = owner
+        series = tags.resolve([*headings.values(), *owners])
+        read = [series[heading] for k, heading in headings.items() if k not in aside]
+        by_meter = {one.meter.casefold(): one for one in reversed(read)}
+        bare = Counter(word for owner, word in aside.values() if not owner)
+        before: list[Series] = []
+        for k, heading in headings.items():
+            owner, word = aside.get(k, ("", ""))
+            if word and not owner:
+                self._attach(k, word, before if bare[word] > 1 else read)
+            elif word and (own := by_meter.get(series[owner].meter.casefold())):
+                self._attach(k, word, [own])
+            else:
+                unit = series[heading].unit or next(filter(is_unit, header.described(k)), "")
+                self.readings[k] = series[heading]._replace(unit=unit)
+                before = [self.readings[k]]
         line = header.row.line
         raise_if_any(Fault(why, headings[k][:60], line=line) for k, why in self._clashes(tags))
 
@@ -83,5 +74,11 @@ class WideColumns:
             seen.add(series.part)
 
 
-def _unit_below(header: Header, place: int) -> str:
-    return next(filter(is_unit, header.described(place)), "")
+def _owner_and_word(heading: str, tags: Tags) -> tuple[str, str]:
+    """Split "P1 Status" into "P1" and "status". A meter's own id is never split."""
+    if tags.knows(heading):
+        return heading, ""
+    if word_of(heading) in _ASIDE:
+        return "", word_of(heading)
+    parts = _SUFFIXED.fullmatch(heading)
+    return (parts[1], word_of(parts[2])) if parts else (heading, "")

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import islice, takewhile
 
 from lavgrid.errors import Fault, InputError, raise_if_any
@@ -160,20 +160,22 @@ def find_header(text: str) -> Header:
 def _as_header(delimiter: str, rows: list[TextRow], place: int) -> tuple[Header, TextRow]:
     """One of the rows taken as the header, and the first row of data below it."""
     row, below = rows[place], rows[place + 1 : place + 2 + MOST_DESCRIPTIONS]
-    descriptions = list(takewhile(_is_description, below[:MOST_DESCRIPTIONS]))
+    time = _roles(row, TextRow(0, [])).get("time", 0)
+    descriptions = list(takewhile(partial(_is_description, time), below[:MOST_DESCRIPTIONS]))
     first = [*below, TextRow(0, [])][len(descriptions)]
     header = Header(delimiter, row, _roles(row, first), descriptions, rows[:place])
-    if header.is_long or not (pairs := find_pairs(row, first)):
+    pairs = [] if header.is_long else find_pairs(row, first)
+    # A single name above a row of words is a title above a header.
+    if not pairs or (len(pairs) == 1 and (descriptions or len(row.cells) < 2)):
         return header, first
     roles = {"time": 0, "tag": 1, "value": 2}
     return replace(header, row=long_header(row, pairs), roles=roles, pairs=pairs), first
 
 
-def _is_description(row: TextRow) -> bool:
-    """Its first cell has no digit, but in a zone, and no cell is a number or a time."""
-    first = ZONE_IN_TEXT.sub("", row.cells[0])
+def _is_description(time: int, row: TextRow) -> bool:
+    """No cell is a number or a time, and the time's column has no digit but in a zone."""
     has_data = any(is_number(cell) or is_instant(cell) for cell in row.cells)
-    return not has_data and not any(map(str.isdigit, first))
+    return not has_data and not any(map(str.isdigit, ZONE_IN_TEXT.sub("", cell_at(row, time))))
 
 
 def _heads_times(row: TextRow, below: TextRow) -> bool:

@@ -9,8 +9,10 @@ from lavgrid.formats.snapshots.historian_quality import SENSES
 from lavgrid.formats.tabular.cells import TextRow, is_number
 from lavgrid.formats.tabular.times import is_instant
 
-_TIME = re.compile(r"(?:(.*?)[\s._:-]+)??(?:date ?)?time(?: ?stamp)?((?:\s*[(\[].*)?)", re.I)
-_VALUE = re.compile(r"(?:(.*?)[\s._:-]+)??value(?: ?y)?((?:\s*[(\[].*)?)", re.I)
+_TIME = re.compile(
+    r"(?:(.{1,200}?)[\s._:-]{1,3})??(?:date ?)?time(?: ?stamp)?((?:\s?[(\[].*)?)", re.I
+)
+_VALUE = re.compile(r"(?:(.{1,200}?)[\s._:-]{1,3})??value(?: ?y)?((?:\s?[(\[].*)?)", re.I)
 
 
 class Pair(NamedTuple):

@@ -1,6 +1,7 @@
 """What a historian's quality and status cells say of a reading."""
 
 import re
+import unicodedata
 from collections.abc import Collection, Iterable
 from typing import Literal, TypeAlias
 
@@ -57,5 +58,5 @@ class Quality:
 
 
 def _plain(cell: str) -> str:
-    code = as_label(cell.strip().lower())
+    code = as_label(unicodedata.normalize("NFKC", cell).strip().lower().removesuffix("."))
     return str(int(code, 16)) if _HEXADECIMAL.fullmatch(code) else code

@@ -1,7 +1,6 @@
 """The model against the power flow that another program saved in its file."""
 
 import pandapower as pp
-import pandapower.networks
 import pypowsybl
 import pytest
 
@@ -38,7 +37,14 @@ def test_psses_own_solutions_fit_until_a_line_is_lost(shared_data, tmp_path):
 
 @pytest.mark.parametrize("angles", [True, False])
 def test_pandapowers_solution_fits_until_a_tap_moves(tmp_path, angles):
-    net, path = pandapower.networks.example_multivoltage(), tmp_path / "net.json"
+    net, path = pp.create_empty_network(), tmp_path / "net.json"
+    pp.create_buses(net, 13, [110, 10, *[20] * 11])
+    pp.create_ext_grid(net, 0)
+    pp.create_transformer3w(net, 0, 2, 1, "63/25/38 MVA 110/20/10 kV")
+    net.trafo3w["shift_lv_degree"] = 150.0
+    pp.create_lines(net, range(2, 12), range(3, 13), 0.5, "NA2XS2Y 1x240 RM/25 12/20 kV")
+    pp.create_loads(net, range(1, 13), 0.5, 0.2)
+    pp.create_shunt(net, 5, -0.4)
     pp.runpp(net, numba=False, calculate_voltage_angles=angles)
     pp.to_json(net, str(path))
     assert findings(path) == []

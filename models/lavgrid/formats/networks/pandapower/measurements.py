@@ -1,11 +1,11 @@
 """The measurement table of a pandapower network, as meters and one snapshot."""
 
-import logging
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 from lavgrid.errors import Fault, InputError, raise_if_any
-from lavgrid.formats.account import listed
+from lavgrid.formats.account import remark
 from lavgrid.formats.networks.pandapower.tables import ElementRow, Net, net_in_json, net_in_object
 from lavgrid.formats.tabular.text import FilePath, faults_in, read_text
 from lavgrid.measurement.meter import Meter
@@ -14,8 +14,6 @@ from lavgrid.measurement.snapshot import Snapshot
 _AT_A_BUS = {"v": "vm", "va": "va", "p": "p", "q": "q"}
 _ON_A_BRANCH = {"p": "p", "q": "q", "i": "im"}
 _SIDES = {"line": ("from", "to"), "trafo": ("hv", "lv"), "trafo3w": ("hv", "mv", "lv")}
-
-logger = logging.getLogger(__name__)
 
 
 def pandapower_measurements(net: Mapping[str, Any] | FilePath) -> tuple[list[Meter], Snapshot]:
@@ -49,7 +47,8 @@ def measurements_in(tables: Net) -> tuple[list[Meter], Snapshot]:
         name = row.text("name") if named else row.index
         try:
             if meter := _meter(name, row, branches):
-                meters.append(meter)
+                # Before version 2.4, pandapower counted generation at a bus as positive.
+                meters.append(replace(meter, scale=1.0) if tables.version < (2, 4) else meter)
                 values[name] = row.number("value") if "value" in row.cells else None
             else:
                 what = f"{row.text('measurement_type')} of a {row.text('element_type')}"
@@ -58,7 +57,7 @@ def measurements_in(tables: Net) -> tuple[list[Meter], Snapshot]:
             faults.extend(Fault(f"{row.id}: {fault.cause}", fault.field) for fault in error.faults)
     raise_if_any(faults)
     if left_out:
-        logger.warning("No kind of meter fits these, which are left out: %s.", listed(left_out))
+        remark("No kind of meter fits these, which are left out", *left_out)
     return meters, Snapshot(values)
 
 

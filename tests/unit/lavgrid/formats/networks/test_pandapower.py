@@ -231,6 +231,15 @@ def test_a_measurement_table_gives_the_tools_state(net, tmp_path, as_json):
     assert result.estimate.objective < 1e-4
 
 
+@pytest.mark.parametrize("version", ["2.3.0", "2.4.0"])
+def test_a_bus_measurement_has_the_sign_that_its_version_gave_it(net, version):
+    pp.create_measurement(net, "p", "bus", 5, 0.1, 30)
+    net.version = net.format_version = version
+    (meter,), snapshot = pandapower_measurements(net)
+    pp.convert_format(net)
+    assert meter.scale * snapshot.values[meter.id] == -net.measurement.value[0]
+
+
 def test_all_that_cannot_be_modelled_is_named(net, caplog):
     pp.create_xward(net, 31, 0, 0, 0, 0, 1, 1, 1)
     pp.create_measurement(net, "ia", "line", 1, 1, 7, side="to")

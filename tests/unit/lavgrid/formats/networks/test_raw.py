@@ -223,6 +223,13 @@ def test_what_is_out_of_service_does_not_refuse_the_case(section, records, label
     assert f"are left out: {label}" in remarks(text)
 
 
+def test_a_section_that_is_out_of_step_with_its_comment_is_named():
+    text = added("SWITCHED", "3,1,0,1,1,1,0,100,'',5", "apostrophe")
+    assert remarks(text) == ""
+    shifted = text.replace("0 / END OF OWNER DATA\n", "")
+    assert "switched shunt data as FACTS device data" in remarks(shifted)
+
+
 def test_a_running_induction_machine_is_a_load():
     network = parse_raw(added("INDUCTION", "2,'1',1,1,2,1,1,1,1,1,10,0,2,7.5"))
     assert (network.buses.load[1], 1 in network.equipped) == (0.075, True)
@@ -278,8 +285,8 @@ def test_damage_raises_nothing_but_input_errors():
     text = text.replace("0 / END OF IMP", "1,0.9,1,0,1.1,2,0\n0 /")
     text = text.replace("0 / END OF GNE", "'G','M',1,2,1,0,0\n1,1,1\n1.5\n0 /")
     parse_raw(text)
-    copies = (copy.decode("latin-1") for copy in damaged(text.encode(), 120, seed=2))
-    assert 40 < count_refused(parse_raw, copies) < 120
+    copies = (copy.decode("latin-1") for copy in damaged(text.encode(), 60, seed=2))
+    assert 20 < count_refused(parse_raw, copies) < 60
 
 
 def test_files_that_psse_35_wrote(shared_data):

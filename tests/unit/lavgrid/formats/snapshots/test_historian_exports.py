@@ -81,6 +81,7 @@ def test_a_clash_of_units_is_named(read, table):
         ("StatusCode", "0x00000000", "0x80000000", {"good_quality": "0"}),
         ("Status", "1", "0", {"good_quality": "1"}),
         ("Status", "133", "1", {"good_quality": "0,133"}),
+        ("Status", "OK.", "Stale", {}),
         ("IsGood", "1", "0", {}),
         ("Valid", "yes", "no", {}),
         ("Questionable", "FALSE", "TRUE", {}),
@@ -165,6 +166,10 @@ def test_ticks_of_dotnet_and_windows_and_counts_since_1970_are_told_apart(read):
 def test_a_time_column_for_each_tag(read, header):
     table = f"{header}\n{T},1,{T}:01,2\n{T}:01,3,,\n"
     assert read(table) == [(NOON, {"V1": 1}, ()), (NOON + SECOND, {"P12": 2, "V1": 3}, ())]
+
+
+def test_descriptions_wherever_the_time_stands(read):
+    assert read(f"V1,time\nBus 1,\n1,{T}") == [(NOON, {"V1": 1}, ())]
 
 
 def test_a_gap_in_the_first_row_does_not_make_pairs(read):

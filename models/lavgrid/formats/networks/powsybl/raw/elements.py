@@ -161,6 +161,8 @@ class RawElements(Elements):
         for record in self._records.values():
             if labels[record.kind, record.id or record.name, *sorted(record.buses)] > 1:
                 account.remark("These have the id of another element, and both count", record.label)
+        for section in self._file.misplaced:
+            account.remark("A closing line seems to be missing or spare, so we read", section)
         account.unused += [f"{kind} data" for kind in _NO_CIRCUIT if sections[kind]]
         account.unused += [f"the setting {name}" for name in self._file.settings]
         account.unused += ["ratings, limits and the controls of taps and shunts"]

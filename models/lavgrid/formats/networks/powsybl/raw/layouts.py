@@ -17,6 +17,13 @@ def sections(version: int) -> list[str]:
     return [*_BEFORE, "switching device", *_AFTER, "substation"]
 
 
+def section_ended_by(line: str) -> str | None:
+    """The section that the comment on a closing line names, if it is one that we know."""
+    comment = line.lower()
+    ended = (name for name in sections(VERSIONS[-1]) if f"end of {name.lower()} data" in comment)
+    return next(ended, None)
+
+
 _RATES = " ".join(f"RATE{number}" for number in range(1, 13))
 _OWNERS = "O1 F1 O2 F2 O3 F3 O4 F4"
 _MACHINE = "MBASE ZR ZX RT XT GTAP STAT RMPCT PT PB"

@@ -78,6 +78,7 @@ class RawFile:
         version: From 32 to 35.
         base_mva: The base of its per-unit values.
         settings: The names of its system-wide records.
+        misplaced: Each section whose closing comment names another, as when one has been left out.
         sections: The records, by the names in `layouts.sections`.
     Raises:
         InputError: The version is another, the file breaks off, or fields are not what their place
@@ -95,6 +96,7 @@ class RawFile:
         titles_and_data = list(self._lines)
         self._lines = deque((n, line) for n, line in titles_and_data[2:] if _cells(line))
         self.settings = self._system_wide()
+        self.misplaced: list[str] = []
         self.sections: dict[str, list[Record]] = defaultdict(list)
         names = layouts.sections(self.version)
         try:
@@ -132,6 +134,7 @@ class RawFile:
         return list(dict.fromkeys(names))
 
     def _until_the_end(self, kind: str) -> Iterator[Record]:
+        record = None
         while not self._lines or not _END_OF_SECTION.match(self._lines[0][1]):
             if self._lines and _END_OF_FILE.match(self._lines[0][1]):
                 return
@@ -141,7 +144,9 @@ class RawFile:
             elif kind in _PARTS:  # Where its later lines end is not known.
                 raise InputError
             yield record
-        self._lines.popleft()
+        number, end = self._lines.popleft()
+        if record and (other := layouts.section_ended_by(end)) not in (kind, None):
+            self.misplaced.append(f"{other} data as {kind} data before line {number}")
 
     def _left_over(self) -> Iterator[Fault]:
         for number, line in self._lines:
