@@ -30,6 +30,7 @@ from lavgrid.formats.tabular.columns import Columns
 from lavgrid.formats.tabular.text import FilePath, faults_in, read_text
 from lavgrid.formats.tabular.times import read_zone
 from lavgrid.grid.limits import USUAL_VM_PU, Limits
+from lavgrid.grid.reversal import with_reversed
 from lavgrid.grid.switching import RATIO_RANGE, resolve
 from lavgrid.leverage.changes import Changes, changes
 from lavgrid.leverage.weighted_jacobian import LEVERAGE_MARGIN
@@ -50,6 +51,7 @@ from lavgrid.options import (
     EstimatorName,
     ModelName,
     PolicyName,
+    PseudoRule,
     RefineRule,
     SolverName,
     ZeroInjectionRule,
@@ -91,6 +93,7 @@ __all__ = [
     "Numbers",
     "PartitionRow",
     "PolicyName",
+    "PseudoRule",
     "Quality",
     "Reading",
     "RefineRule",
@@ -138,6 +141,7 @@ __all__ = [
     "scan_snapshot_stream",
     "solve_linprog",
     "with_outage",
+    "with_reversed",
     "write_meters",
     "write_rows",
 ]

@@ -122,6 +122,9 @@ class FlagsMessage(Struct, frozen=True, kw_only=True):
     ambiguous: Sequence[Sequence[str]] = ()
     jumped: Sequence[str] = ()
     doubtful_buses: Sequence[str] = ()
+    pseudo_buses: Sequence[str] = ()
+    assumed_branches: Sequence[str] = ()
+    overruled: Sequence[str] = ()
 
 
 class ReportMessage(Struct, frozen=True, kw_only=True):
@@ -248,6 +251,9 @@ def flags_message(result: Result, source: Origin | UnsetType = UNSET) -> FlagsMe
         ambiguous=flags.ambiguous,
         jumped=flags.jumped,
         doubtful_buses=flags.doubtful_buses,
+        pseudo_buses=flags.pseudo_buses,
+        assumed_branches=flags.assumed_branches,
+        overruled=flags.overruled,
     )
 
 

@@ -14,6 +14,7 @@ from lavgrid._service import (
     EstimatorName,
     ModelName,
     PolicyName,
+    PseudoRule,
     RefineRule,
     SolverName,
     ZeroInjectionRule,
@@ -45,6 +46,7 @@ class GridSettings(Struct, frozen=True, forbid_unknown_fields=True):
     refine: RefineRule = "auto"
     lookback: Annotated[float, Meta(ge=0, le=1e9)] = 60.0
     max_sd: Annotated[float, Meta(gt=0)] = 0.02
+    pseudo: PseudoRule = "off"
 
 
 _CHOICES = [

@@ -65,7 +65,7 @@ def check_model(
         findings += [Finding("error", fault) for fault in error.faults]
     try:
         with faults_in(meters_file), accounts.of(meters_file):
-            file = scan_meters(meters_file, network.buses.ids if network else ())
+            file = scan_meters(meters_file, network)
             if network is None:
                 return None, findings + _in_meters(*_anywhere(file), str(meters_file))
             findings += _in_meters(file, network, str(meters_file))

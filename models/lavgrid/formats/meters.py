@@ -4,11 +4,13 @@ import re
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import fields, replace
+from pathlib import Path
 from typing import NamedTuple
 
 from lavgrid.errors import Fault, InputError
 from lavgrid.formats.networks.pandapower.measurements import measurements_in
 from lavgrid.formats.networks.pandapower.tables import net_in_json
+from lavgrid.formats.networks.powsybl.measurements import cgmes_meters
 from lavgrid.formats.tabular.cells import Numbers, as_label, plain_spaces, write_rows
 from lavgrid.formats.tabular.columns import Columns
 from lavgrid.formats.tabular.text import FilePath, faults_in, read_text
@@ -72,7 +74,7 @@ def read_meters(path: FilePath, network: Network) -> Meters:
     """Read a meters file, and check it against the network.
 
     Args:
-        path: A CSV or xlsx table, or a pandapower JSON file with measurements.
+        path: A CSV or xlsx table; or a pandapower JSON file or a CGMES model with measurements.
         network: The network that the meters are on.
     Returns:
         The meters, in the file's order.
@@ -81,31 +83,37 @@ def read_meters(path: FilePath, network: Network) -> Meters:
             its line and column.
     """
     with faults_in(path):
-        meters, faults = scan_meters(path, network.buses.ids)
+        meters, faults = scan_meters(path, network)
         if not faults:
             with suppress(InputError):
                 return Meters(network, meters)
         raise InputError(*all_faults(MeterFile(meters, faults), network))
 
 
-def scan_meters(path: FilePath, bus_ids: Iterable[str]) -> MeterFile:
+def scan_meters(path: FilePath, network: Network | None) -> MeterFile:
     """Read a meters file, and collect the faults in its rows instead of raising them.
 
     Args:
-        path: A CSV or xlsx table, or a pandapower JSON file with measurements.
-        bus_ids: The network's bus ids. A cell such as 7.0 is read as 7 unless it is one of them.
+        path: A CSV or xlsx table; or a pandapower JSON file or a CGMES model with measurements.
+        network: The network, if it could be read. A cell such as 7.0 is read as 7 unless it is the
+            id of one of its buses.
     Returns:
         The meters, and the faults in the text.
     Raises:
         InputError: The file as a whole is unusable, for instance for its header.
         OSError: The file cannot be opened.
     """
+    if Path(path).is_dir() or Path(path).suffix.lower() == ".zip":
+        return MeterFile(cgmes_meters(Path(path), network) if network else [], [])
     text = read_text(path, _COLUMNS.fits)
     if text.lstrip().startswith("{") and "pandapowerNet" in text:
         return MeterFile(measurements_in(net_in_json(text))[0], [])
     table = _COLUMNS.read(text)
     cells = (record.get(name, "") for record in table.records.values() for name in _NUMERIC)
-    numbers, buses = Numbers.of(cells, table.delimiter), frozenset(bus_ids)
+    numbers, buses = (
+        Numbers.of(cells, table.delimiter),
+        frozenset(network.buses.ids if network else ()),
+    )
     file = MeterFile([], list(table.faults))
     for line, record in table.records.items():
         file.meters.append(_meter(line, record, numbers, buses, file.faults))

@@ -25,6 +25,7 @@ class Equipment:
         shunt: Its admittance to ground, in pu.
         busbars: By id, the index of each busbar section's bus.
         merged_switches: The ids of the switches that the reader made part of a bus.
+        terminals: By the id that CGMES gives a terminal, its equipment's id and its side.
     """
 
     ids: tuple[str, ...] = ()
@@ -34,7 +35,8 @@ class Equipment:
     power: Complexes = field(default_factory=lambda: np.zeros(0, complex))
     shunt: Complexes = field(default_factory=lambda: np.zeros(0, complex))
     busbars: Mapping[str, int] = field(default_factory=dict)
-    merged_switches: frozenset[str] = frozenset()
+    merged_switches: tuple[str, ...] = ()
+    terminals: Mapping[str, tuple[str, int]] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.ids)

@@ -293,7 +293,7 @@ class Network:
     def _only(self, found: list[int], name: str, field: str) -> int:
         if len(found) == 1:
             return found[0]
-        if name.strip() in self.equipment.merged_switches:
+        if not found and name.strip() in self.equipment.merged_switches:
             cause = f"the network has no branch {name!r:.60}: that switch needs --node-breaker"
             raise InputError(Fault(cause, field))
         if not found:

@@ -60,6 +60,8 @@ def _by_bus(network: Network, meter: Meter) -> Site:
 
 def _by_equipment(network: Network, name: str, side: int | None) -> Site:
     equipment = network.equipment
+    if side is None and name in equipment.terminals:
+        name, side = equipment.terminals[name]
     if (device := equipment.index.get(name)) is not None:
         site = Site(int(equipment.bus[device]), device=device)
     elif name in equipment.busbars:

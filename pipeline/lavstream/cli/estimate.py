@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Option
 
 from lavgrid import Fault, InputError
-from lavgrid._service import RefineRule
+from lavgrid._service import PseudoRule, RefineRule
 from lavstream.cli.common import options, snapshot_input
 from lavstream.cli.common.progress import progress_bar
 from lavstream.cli.run import FLOWS, or_variable
@@ -45,6 +45,7 @@ def estimate(
     refine: Annotated[RefineRule, or_variable(options.REFINE, "REFINE")] = "auto",
     lookback: Annotated[float, or_variable(options.LOOKBACK, "LOOKBACK")] = 60.0,
     max_sd: Annotated[float, or_variable(options.MAX_SD, "MAX_SD")] = 0.02,
+    pseudo: Annotated[PseudoRule, or_variable(options.PSEUDO, "PSEUDO")] = "off",
 ) -> None:
     """Estimate the state for each snapshot in a file.
 
@@ -69,6 +70,7 @@ def estimate(
         refine=refine,
         lookback=lookback,
         max_sd=max_sd,
+        pseudo=pseudo,
     )
     estimator = estimator_recipe(settings)()
     stored = snapshot_input.SnapshotFile(

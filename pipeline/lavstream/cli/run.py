@@ -15,6 +15,7 @@ from lavgrid._service import (
     EstimatorName,
     ModelName,
     PolicyName,
+    PseudoRule,
     RefineRule,
     SolverName,
     ZeroInjectionRule,
@@ -79,6 +80,7 @@ def run(
     refine: Annotated[RefineRule | None, or_variable(options.REFINE, "REFINE")] = None,
     lookback: Annotated[float | None, or_variable(options.LOOKBACK, "LOOKBACK")] = None,
     max_sd: Annotated[float | None, or_variable(options.MAX_SD, "MAX_SD")] = None,
+    pseudo: Annotated[PseudoRule | None, or_variable(options.PSEUDO, "PSEUDO")] = None,
     verbose: Annotated[bool, or_variable(VERBOSE, "VERBOSE")] = False,
 ) -> None:
     """Run a worker: snapshots in from Kafka, estimates and flags out.
@@ -109,6 +111,7 @@ def run(
         refine=refine,
         lookback=lookback,
         max_sd=max_sd,
+        pseudo=pseudo,
         coordinates=coordinates,
         drain_seconds=drain_seconds,
         threads=threads,

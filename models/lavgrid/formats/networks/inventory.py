@@ -60,6 +60,7 @@ class Inventory:
         self.busbars: list[Busbar] = []
         self.switches: list[Switch] = []
         self.merged_switches: set[str] = set()
+        self.terminals: dict[str, tuple[str, int]] = {}
         self.bay_nodes: dict[str, str] = {}
 
     def complete(self, network: Network) -> Network:
@@ -79,7 +80,8 @@ class Inventory:
             np.array([device.power for device in devices], complex),
             np.array([device.shunt for device in devices], complex),
             {busbar.id: network.find_bus(busbar.bus) for busbar in self.busbars},
-            frozenset(self.merged_switches),
+            tuple(sorted(self.merged_switches)),
+            dict(sorted(self.terminals.items())),
         )
 
     def _unnamed(self, network: Network) -> list[Device]:

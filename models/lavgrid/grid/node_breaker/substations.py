@@ -101,6 +101,12 @@ class Substations:
         return first_connected(nodes[:, nodes.min(axis=0) >= self.sections], len(self.in_service))
 
     @cached_property
+    def ties(self) -> Indices:
+        """The first bus of a yard with each of its other buses, of shape (2, pairs)."""
+        later = np.flatnonzero(self.yard[: self.buses] != np.arange(self.buses))
+        return np.stack([self.yard[later], later])
+
+    @cached_property
     def as_filed(self) -> "Connections":
         """The connections with every switch as the file has it."""
         return Connections(self, self.switches.closed)

@@ -29,6 +29,9 @@ EXACT_MARGINS = Option("--exact-margins", help="Give exact margins above 500 row
 NODE_BREAKER = Option(
     "--node-breaker", help="Keep the model's switches, and give results by busbar section."
 )
+PSEUDO = Option(
+    "--pseudo", help="Fill unobservable parts from the file's injections, or the last estimate."
+)
 REFINE = Option(
     "--refine", help="on: publish least squares on the sound meters. auto: on for guarded LAV."
 )

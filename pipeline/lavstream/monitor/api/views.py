@@ -210,6 +210,7 @@ def _diagram(display: DisplayData) -> dict[str, Any]:
         "transformers": np.flatnonzero(
             steps | (branches.ratio != 1) | (branches.shift != 0)
         ).tolist(),
+        "ties": network.substations.ties.T.tolist() if network.substations else [],
         "meters": meters.ids,
         "meter_bus": meters.bus.tolist(),
         "meter_branch": meters.branch.tolist(),

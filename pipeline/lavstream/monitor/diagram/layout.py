@@ -54,7 +54,8 @@ def lay_out(network: Network, given: Floats | None = None) -> Floats:
 
 def _graph(network: Network) -> Matrix:
     """The wanted length of each corridor. Islands are tied to the largest, to lie beside it."""
-    count, start, end = len(network.buses), network.branches.from_bus, network.branches.to_bus
+    count, edges = len(network.buses), network.branches.ends
+    start, end = np.hstack([edges, network.substations.ties]) if network.substations else edges
     joined = sparse.csr_array((np.ones(len(start)), (start, end)), shape=(count, count))
     _, island = connected_components(joined, directed=False)
     first = np.unique(island, return_index=True)[1]

@@ -159,7 +159,9 @@ class Overview:
         if (waiting := self._take(estimate.source)) is None:
             return ResultFrame(estimate, None, when, now, None, flags)
         latency = max(0.0, published - waiting.sent) if waiting.sent else None  # Clocks differ.
-        return ResultFrame(estimate, waiting.snapshot, when, now, latency, flags)
+        if isinstance(snapshot := waiting.snapshot, RawSnapshot):
+            snapshot = RawSnapshot(snapshot.payload, flags.overruled)
+        return ResultFrame(estimate, snapshot, when, now, latency, flags)
 
     def _take(self, source: object) -> _WaitingSnapshot | None:
         waiting = self._snapshots.pop(source, None)

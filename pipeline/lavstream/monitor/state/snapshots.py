@@ -5,10 +5,10 @@ and derives the same from them when a browser asks.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from lavgrid import InputError, Meters, Switching
-from lavgrid._service import Floats, Residuals, decode_snapshot, residuals_at
+from lavgrid._service import Floats, Residuals, decode_snapshot, residuals_at, with_reversed
 
 METER_BYTES = 72
 """The most that `Residuals` hold for one meter: nine floats."""
@@ -39,6 +39,8 @@ class RawSnapshot:
     """A snapshot as it was sent. Nothing decoded is kept, so that its size stays known."""
 
     payload: bytes
+    overruled: Sequence[str] = ()
+    """The uncertain positions that its estimate reversed."""
 
     @property
     def size(self) -> int:
@@ -71,6 +73,9 @@ class RawSnapshot:
         except InputError:
             return None
         try:
+            if places := meters.network.find_switchable(self.overruled).tolist():
+                switching = with_reversed(meters.network, snapshot.switching, places)
+                snapshot = replace(snapshot, switching=switching)
             residuals = residuals_at(meters, snapshot, vm_pu, va_deg, angle_references)
         except InputError:
             residuals = None

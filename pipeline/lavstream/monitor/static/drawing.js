@@ -57,6 +57,7 @@ function paintBranches(pen, geometry, has, chosen) {
   const thin = Math.min(1.2, 0.4 + view.scale / 45);
   const styles = {
     plain: [colours.wire, thin, []],
+    tie: [colours.wire, thin, [1, 2]],
     trunk: [colours.wire, thin * 1.7, []],
     open: [colours.wire, Math.max(1, thin), [3, 5]],
     picked: [colours.chosen, 2, []],
@@ -73,6 +74,10 @@ function paintBranches(pen, geometry, has, chosen) {
     if (Math.max(ay, by) < -30 || Math.min(ay, by) > geometry.height + 30) return;
     corners.forEach((corner, k) => (k ? path.lineTo(...corner) : path.moveTo(...corner)));
   });
+  for (const [first, later] of grid.ties) {
+    paths.tie.moveTo(...geometry.bus(first));
+    paths.tie.lineTo(...geometry.bus(later));
+  }
   for (const [style, [strokeStyle, lineWidth, dashes]] of Object.entries(styles)) {
     Object.assign(pen, { strokeStyle, lineWidth }).setLineDash(dashes);
     pen.stroke(paths[style]);

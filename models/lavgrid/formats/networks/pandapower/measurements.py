@@ -13,6 +13,9 @@ from lavgrid.measurement.snapshot import Snapshot
 
 _AT_A_BUS = {"v": "vm", "va": "va", "p": "p", "q": "q"}
 _ON_A_BRANCH = {"p": "p", "q": "q", "i": "im"}
+_SIGNS = dict.fromkeys(("gen", "sgen", "ext_grid"), 1.0)
+_SIGNS |= dict.fromkeys(("load", "shunt", "ward", "xward", "storage", "motor"), -1.0)
+"""pandapower counts a generator's power as it is made, and any other device's as it is drawn."""
 _SIDES = {"line": ("from", "to"), "trafo": ("hv", "lv"), "trafo3w": ("hv", "mv", "lv")}
 
 
@@ -48,7 +51,8 @@ def measurements_in(tables: Net) -> tuple[list[Meter], Snapshot]:
         try:
             if meter := _meter(name, row, branches):
                 # Before version 2.4, pandapower counted generation at a bus as positive.
-                meters.append(replace(meter, scale=1.0) if tables.version < (2, 4) else meter)
+                as_ours = tables.version < (2, 4) and meter.equipment is None
+                meters.append(replace(meter, scale=1.0) if as_ours else meter)
                 values[name] = row.number("value") if "value" in row.cells else None
             else:
                 what = f"{row.text('measurement_type')} of a {row.text('element_type')}"
@@ -67,6 +71,10 @@ def _meter(name: str, row: ElementRow, branches: dict[str, ElementRow]) -> Meter
     if table == "bus" and quantity in _AT_A_BUS:
         scale = -1.0 if quantity in ("p", "q") else 1.0
         return Meter(name, _AT_A_BUS[quantity], element, sigma, scale=scale)
+    if table in _SIGNS and quantity in (kinds := _AT_A_BUS | _ON_A_BRANCH):
+        scale, unit = _SIGNS[table] if quantity in "pq" else 1.0, "kA" if quantity == "i" else None
+        place = f"{table}:{element}"
+        return Meter(name, kinds[quantity], "", sigma, unit=unit, scale=scale, equipment=place)
     if table not in _SIDES or quantity not in _ON_A_BRANCH:
         return None
     if (branch := branches.get(f"{table}:{element}")) is None:

@@ -51,7 +51,7 @@ def account_for(
 ) -> None:
     """Count the connected equipment, and give `grid` a fault or remark for any not in `known`."""
     kinds = {name: kind for content in profiles.values() for name, kind in _objects(content)}
-    read, account = {_bare(name) for name in known}, grid.account
+    read, account = {bare_id(name) for name in known}, grid.account
     idle = set(_references(profiles, _OUT_OF_SERVICE))
     for name in _references(profiles, _HAS_TERMINAL):
         kind = kinds.get(name, "piece of equipment that no profile defines")
@@ -91,7 +91,7 @@ def boundary_set_checked(profiles: Mapping[str, bytes]) -> Iterator[None]:
 
 def _references(profiles: Mapping[str, bytes], pattern: re.Pattern[bytes]) -> list[str]:
     found = (name for content in profiles.values() for name in pattern.findall(content))
-    return list(dict.fromkeys(_bare(name.decode(errors="replace")) for name in found))
+    return list(dict.fromkeys(bare_id(name.decode(errors="replace")) for name in found))
 
 
 def _gather(profiles: dict[str, bytes], name: str, content: bytes, depth: int) -> None:
@@ -110,9 +110,9 @@ def _objects(content: bytes) -> Iterator[tuple[str, str]]:
     """Later profiles may refer to an object by the name of a class above its own."""
     for kind, name in _OBJECT.findall(content):
         if not kind.endswith(b"Equipment"):
-            yield _bare(name.decode(errors="replace")), kind.decode()
+            yield bare_id(name.decode(errors="replace")), kind.decode()
 
 
-def _bare(name: str) -> str:
+def bare_id(name: str) -> str:
     """An id without what RDF puts round it. Exporters write a space as + or as %20."""
     return unquote(name.split("#")[-1]).replace("+", " ").removeprefix("urn:uuid:").lstrip("_")

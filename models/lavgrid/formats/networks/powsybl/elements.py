@@ -14,6 +14,7 @@ from lavgrid.formats.networks.powsybl.node_breaker import (
     list_busbars,
     list_nodes,
     list_switch,
+    list_terminals,
 )
 
 ElementRecord: TypeAlias = dict[str, Any]
@@ -99,6 +100,7 @@ class Elements:
         self._buses()
         self.name_buses()
         list_busbars(self.grid, self.rows("busbar_sections"))
+        list_terminals(self.grid, self.source)
         if self._node_breaker:
             list_nodes(self.grid, self.source)
         readers = {

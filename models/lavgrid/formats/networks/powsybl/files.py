@@ -11,6 +11,7 @@ from lavgrid.formats.networks.powsybl import contents
 from lavgrid.formats.networks.powsybl.cgmes import account_for, boundary_set_checked, read_profiles
 from lavgrid.formats.networks.powsybl.elements import Elements
 from lavgrid.formats.networks.powsybl.library import powsybl
+from lavgrid.formats.networks.powsybl.node_breaker import name_nodes
 from lavgrid.formats.networks.powsybl.raw.elements import RawElements
 from lavgrid.formats.networks.powsybl.raw.records import RawFile
 from lavgrid.formats.tabular.archives import pack
@@ -72,6 +73,8 @@ def read_cgmes(path: Path, node_breaker: bool = False) -> Network:
     with boundary_set_checked(profiles), powsybl("CGMES") as networks:
         source = networks.load_from_binary_buffers([pack(profiles)])
         grid = Elements(source, BASE_MVA, node_breaker).read()
+        if node_breaker:
+            name_nodes(grid, source, profiles)
         account_for(
             profiles, [*source.get_identifiables().index, *source.get_aliases().alias], grid
         )

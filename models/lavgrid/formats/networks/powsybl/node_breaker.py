@@ -9,6 +9,15 @@ from typing import Any
 
 from lavgrid.formats.networks.builder import NetworkBuilder
 from lavgrid.formats.networks.inventory import Busbar, Switch
+from lavgrid.formats.networks.powsybl.cim_objects import objects_of
+
+_SIDES = {f"CGMES.Terminal{side}": side for side in (1, 2, 3)} | {"CGMES.Terminal_Boundary": 2}
+_BRANCH_SIDES = {
+    "lines": ("1", "2"),
+    "2_windings_transformers": ("1", "2"),
+    "3_windings_transformers": ("1", "2", "3"),
+    "boundary_lines": ("",),
+}
 
 
 def behind_switches(frame: Any) -> Any:
@@ -48,3 +57,27 @@ def list_switch(grid: NetworkBuilder, name: str, row: Mapping[str, Any]) -> None
     grid.inventory.switches.append(
         Switch(name.strip(), row["name"], (start, end), closed, is_breaker)
     )
+
+
+def list_terminals(grid: NetworkBuilder, source: Any) -> None:
+    """List the ids of the terminals, which a network has if it came from CGMES."""
+    aliases = source.get_aliases()
+    for name, alias, kind in zip(aliases.index, aliases.alias, aliases.alias_type, strict=True):
+        if side := _SIDES.get(kind):
+            grid.inventory.terminals[alias] = name, side
+
+
+def name_nodes(grid: NetworkBuilder, source: Any, profiles: Mapping[str, bytes]) -> None:
+    """Give the nodes at which equipment ends the ids of their connectivity nodes."""
+    inventory, node_at = grid.inventory, {}
+    for terminal, properties in objects_of(profiles, "Terminal").items():
+        if terminal in inventory.terminals and "ConnectivityNode" in properties:
+            node_at[inventory.terminals[terminal]] = properties["ConnectivityNode"]
+    at_ends = [((device.id, 1), device.bus) for device in inventory.devices]
+    for table, sides in _BRANCH_SIDES.items():
+        frame = getattr(source, f"get_{table}")(all_attributes=True)
+        for side, column in enumerate(sides, start=1):
+            at_ends += [((n, side), bus) for n, bus in frame[f"bus_breaker_bus{column}_id"].items()]
+    for end, bus in at_ends:
+        if end in node_at and bus in inventory.bay_nodes:
+            inventory.bay_nodes[bus] = node_at[end]
