@@ -12,7 +12,6 @@ import numpy as np
 
 from lavgrid.errors import Fault, InputError, raise_if_any
 from lavgrid.formats.account import Account
-from lavgrid.formats.account import listed as listed
 from lavgrid.formats.networks.inventory import Device, Inventory
 from lavgrid.formats.networks.matpower.tables import LARGEST_NUMBER
 from lavgrid.grid.network import Branches, Buses, Generators, Network

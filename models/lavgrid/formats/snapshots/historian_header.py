@@ -16,6 +16,9 @@ from lavgrid.formats.tabular.times import ZONE_IN_TEXT, is_instant
 LISTS = ("open", "closed", "invalid")
 """The fields that hold names, separated by spaces."""
 
+LONGEST_HEADING = 200
+"""No more of a heading is searched for a known word."""
+
 MOST_DESCRIPTIONS = 5
 """Rows of units and descriptions below the header."""
 
@@ -124,7 +127,8 @@ def cell_at(row: TextRow, place: int) -> str:
 
 def word_of(heading: str) -> str:
     """A heading's letters, without a remark in brackets, a zone, or the .1 that pandas adds."""
-    name = re.sub(r"\.\d+$", "", ZONE_IN_TEXT.sub("", re.split(r"[(\[]", heading)[0]))
+    name = re.split(r"[(\[]", heading[:LONGEST_HEADING])[0]
+    name = re.sub(r"\.\d+$", "", ZONE_IN_TEXT.sub("", name))
     word = re.sub(r"[\W_]", "", name).lower()
     return "" if heading.startswith("# ") else re.sub(r"^(utc|local)|(utc|local)$", "", word)
 
@@ -140,9 +144,11 @@ def find_header(text: str) -> Header:
         except InputError as error:
             failure = failure or error
         for k, row in enumerate(rows):
+            # Neither is data a header, nor a line such as "Date: ,2026-01-05" above the table.
+            if any(map(is_instant, row.cells)):
+                continue
             header, first = _as_header(delimiter, rows, k)
-            # A line such as "Date: ,2026-01-05" above the table is no header.
-            if "time" in header.roles and not any(map(is_instant, row.cells)):
+            if "time" in header.roles:
                 width = len({*row.cells} - {""}) + len(header.pairs)
                 heads_data = bool(header.pairs) or is_instant(header.time(first))
                 found.append(((width > 1 and heads_data, width), header))
@@ -180,7 +186,7 @@ def _is_description(time: int, row: TextRow) -> bool:
 
 def _heads_times(row: TextRow, below: TextRow) -> bool:
     wide = len(below.cells) > 1 and len(row.cells) > 1
-    return wide and is_instant(below.cells[0]) and not is_instant(row.cells[0])
+    return wide and is_instant(below.cells[0])
 
 
 def _known(row: TextRow) -> dict[str, str]:
