@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 
-.PHONY: demo test lint format check-install bench faults contract constraints
+.PHONY: demo test test-kafka lint format check-install bench faults contract constraints
 
 demo: $(VENV)/.core
 	@$(BIN)/lavstream demo $(ARGS)
@@ -12,6 +12,10 @@ demo: $(VENV)/.core
 # More processes than cores, because many tests wait for brokers.
 test: $(VENV)/.dev
 	$(BIN)/python -m pytest --numprocesses 4 --dist worksteal $(ARGS)
+
+# Each process starts an Apache Kafka of its own.
+test-kafka: $(VENV)/.dev .kafka/fetched
+	$(BIN)/python -m pytest --kafka --numprocesses 3 --dist worksteal tests/integration $(ARGS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -28,11 +32,11 @@ check-install: $(VENV)/.dev
 	bash .ci/check-install $(BIN)/python
 
 # Minutes each, and best on an idle machine. docs/measurements.md and docs/speed.md have the results.
-bench: $(VENV)/.dev
+bench: $(VENV)/.dev .kafka/fetched
 	$(BIN)/python benchmarks/solver.py
 	PYTHONPATH=tests $(BIN)/python benchmarks/stream.py
 
-faults: $(VENV)/.dev
+faults: $(VENV)/.dev .kafka/fetched
 	PYTHONPATH=tests $(BIN)/python benchmarks/faults.py
 	PYTHONPATH=tests $(BIN)/python benchmarks/soak.py
 
@@ -48,6 +52,13 @@ constraints:
 	"$$scratch/bin/pip" install --quiet --editable '.[dev]'; \
 	echo '# The versions that are tested. `make constraints` writes this file.' > constraints.txt; \
 	"$$scratch/bin/pip" freeze --exclude lavstream --exclude setuptools >> constraints.txt
+
+.kafka/fetched: tests/support/kafka-pom.xml
+	@command -v mvn > /dev/null || { echo "Apache Kafka needs Java 17 and Maven." >&2; exit 1; }
+	rm -rf .kafka
+	mvn --batch-mode --quiet --strict-checksums --file $< -DoutputDirectory=$(CURDIR)/.kafka \
+		org.apache.maven.plugins:maven-dependency-plugin:3.6.1:copy-dependencies
+	@touch $@
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and \

@@ -55,10 +55,10 @@ class Source:
         return msgspec.json.encode(head | {"values": numbers.round(6).tolist()})
 
     @contextmanager
-    def worker(self, client, *options):
+    def worker(self, client, *options, prelude=""):
         with tempfile.TemporaryDirectory() as folder:
             write_meters(self.meters, meters := Path(folder, "meters.csv"))
-            with Worker(client, self.path, meters, *options, quiet=True) as worker:
+            with Worker(client, self.path, meters, *options, quiet=True, prelude=prelude) as worker:
                 worker.wait_until_ready()
                 yield worker
 
@@ -71,6 +71,8 @@ class Run:
     """From the send to the estimate's arrival, in the order of arrival."""
     solves: np.ndarray
     not_ok: int
+    arrivals: np.ndarray
+    """By `time.perf_counter`."""
 
     def milliseconds(self, percentile):
         return 1000 * np.percentile(self.latencies, percentile)
@@ -85,9 +87,12 @@ class Stopwatch:
             Producer(options | {"linger.ms": 0}),
             client.topic("snapshots"),
         )
-        self._consumer = Consumer(options | {"group.id": "outside", "fetch.wait.max.ms": 1})
         topic = client.topic("estimates")
-        listed = self._producer.list_topics(topic).topics[topic].partitions
+        cluster = self._producer.list_topics(topic)
+        listed = cluster.topics[topic].partitions
+        # The embedded broker holds an empty fetch for all of its time.
+        wait = 1 if cluster.cluster_id.startswith("mockCluster") else 500
+        self._consumer = Consumer(options | {"group.id": "outside", "fetch.wait.max.ms": wait})
         self._consumer.assign([TopicPartition(topic, p, OFFSET_BEGINNING) for p in listed])
         self._partitions, self._numbers, self._ending = partitions, count(), Event()
         self._sent_at, self._answers, self.last = {}, [], b""
@@ -122,8 +127,8 @@ class Stopwatch:
         deadline = time.perf_counter() + patience
         while self._sent_at and time.perf_counter() < deadline:
             time.sleep(0.005)
-        latencies, solves, ok = np.array(self._answers).reshape(-1, 3).T
-        return Run(sent, now, latencies, solves, int((ok == 0).sum()))
+        latencies, solves, ok, arrivals = np.array(self._answers).reshape(-1, 4).T
+        return Run(sent, now, latencies, solves, int((ok == 0).sum()), arrivals)
 
     def newest(self):
         """The time of the snapshot whose estimate came last."""
@@ -134,10 +139,10 @@ class Stopwatch:
             if (message := self._consumer.poll(0.1)) is None or message.error():
                 continue
             now, self.last = time.perf_counter(), message.value()
-            head, tail = self.last[:400], self.last[-100:]
+            head = self.last[:400]
             if sent_at := self._sent_at.get(number := int(_ID.search(head)[1])):
-                solve = float(_SOLVE.search(tail)[1])
-                self._answers.append((now - sent_at, solve, b'"status":"ok"' in head))
+                solve = float(_SOLVE.search(self.last)[1])
+                self._answers.append((now - sent_at, solve, b'"status":"ok"' in head, now))
                 self._sent_at.pop(number, None)
 
 
@@ -159,5 +164,5 @@ def table(*columns):
     print(f"\n| {' | '.join(columns)} |\n{'|---' * len(columns)}|")
 
 
-def row(*cells):
-    print(f"| {' | '.join(map(str, cells))} |", flush=True)
+def row(*cells, to=None):
+    print(f"| {' | '.join(map(str, cells))} |", file=to, flush=True)

@@ -7,17 +7,18 @@ import argparse
 import asyncio
 import multiprocessing
 import re
-import tempfile
 from contextlib import ExitStack, contextmanager
 
 import numpy as np
-from aiokafka import AIOKafkaConsumer, AIOKafkaProducer, TopicPartition
+from aiokafka import AIOKafkaProducer, TopicPartition
 
 from lavstream.kafka.cluster import Cluster
+from lavstream.kafka.consumer import Consumer
 from lavstream.kafka.embedded import embedded_broker
 from lavstream.messages import encode
 from live import Source, Stopwatch, megabytes, row, settle, table
-from support.brokers import Client, Noida, Tansu
+from support.apache_kafka import single_broker, started
+from support.brokers import Client
 
 INTERIOR = ("--solver", "interior")
 SIZES = [
@@ -38,7 +39,7 @@ def relay(cluster, estimate, flags, ready):
     async def main():
         topics, plain = cluster.topics, cluster.producer_options() | {"compression_type": None}
         async with (
-            AIOKafkaConsumer(**cluster.consumer_options()) as consumer,
+            Consumer(cluster) as consumer,
             AIOKafkaProducer(**plain) as producer,
         ):
             consumer.assign([partition := TopicPartition(topics.snapshots, 0)])
@@ -55,32 +56,30 @@ def relay(cluster, estimate, flags, ready):
 
 
 @contextmanager
-def started(broker):
-    with broker:
-        broker.start()
-        yield broker.address
+def embedded():
+    with embedded_broker() as address, Client(address) as client:
+        yield client
 
 
 def latency(seconds):
     source, spawn = Source("case118", "pmu"), multiprocessing.get_context("spawn")
     table("Broker", "Solve", "Bare relay", "Worker", "Over their sum", "Worker's p99")
-    with tempfile.TemporaryDirectory() as folder:
-        for name, broker in ("librdkafka", embedded_broker()), ("noida", started(Noida(folder))):
-            with broker as address, Client(address) as client, ExitStack() as stack:
-                with source.worker(client, *INTERIOR) as worker:
-                    stopwatch = stack.enter_context(Stopwatch(client))
-                    settle(worker, stopwatch, source)
-                    ours = stopwatch.run(source.payload, seconds / 4, rate=60)
-                flags, ready = encode(client.read("flags", 10)[-1]), spawn.Event()
-                arguments = Cluster(address, client.prefix), stopwatch.last, flags, ready
-                process = spawn.Process(target=relay, args=arguments, daemon=True)
-                process.start()
-                stack.callback(process.kill)
-                ready.wait(60)
-                bare = stopwatch.run(source.payload, seconds / 4, rate=60)
-            times = 1000 * np.median(ours.solves), bare.milliseconds(50), ours.milliseconds(50)
-            ratio, worst = times[2] / sum(times[:2]), f"{ours.milliseconds(99):.1f} ms"
-            row(name, *(f"{each:.1f} ms" for each in times), f"{ratio:.2f}", worst)
+    for name, broker in ("librdkafka", embedded()), ("Apache Kafka", started(single_broker())):
+        with broker as client, ExitStack() as stack:
+            with source.worker(client, *INTERIOR) as worker:
+                stopwatch = stack.enter_context(Stopwatch(client))
+                settle(worker, stopwatch, source)
+                ours = stopwatch.run(source.payload, seconds / 4, rate=60)
+            flags, ready = encode(client.read("flags", 10)[-1]), spawn.Event()
+            arguments = Cluster(client.broker, client.prefix), stopwatch.last, flags, ready
+            process = spawn.Process(target=relay, args=arguments, daemon=True)
+            process.start()
+            stack.callback(process.kill)
+            ready.wait(60)
+            bare = stopwatch.run(source.payload, seconds / 4, rate=60)
+        times = 1000 * np.median(ours.solves), bare.milliseconds(50), ours.milliseconds(50)
+        ratio, worst = times[2] / sum(times[:2]), f"{ours.milliseconds(99):.1f} ms"
+        row(name, *(f"{each:.1f} ms" for each in times), f"{ratio:.2f}", worst)
 
 
 def rate(seconds, sizes=SIZES):
@@ -112,7 +111,7 @@ def workers(seconds):
     source, rates = Source("case118", "scada"), []
     table("Workers", "Threads each", "Frames a second", "Over the first")
     for number, threads in (1, 1), (2, 1), (1, 2):
-        with started(Tansu()) as broker, Client(broker) as client, ExitStack() as stack:
+        with started(single_broker()) as client, ExitStack() as stack:
             options = ("--threads", threads)
             group = [stack.enter_context(source.worker(client, *options)) for _ in range(number)]
             stopwatch = stack.enter_context(Stopwatch(client, partitions=4))

@@ -61,6 +61,7 @@ from lavgrid.robustness.methods import StreamMethod
 from lavgrid.robustness.scoring import StreamScore
 from lavgrid.robustness.streams import StreamName
 from lavgrid.solvers.linprog import solve_linprog
+from lavgrid.solvers.problem import limit_solves
 
 __all__ = [
     "COLUMNS",
@@ -122,6 +123,7 @@ __all__ = [
     "faults_in",
     "format_time",
     "guarded",
+    "limit_solves",
     "listed",
     "normals",
     "pattern",

@@ -6,7 +6,7 @@ from collections import Counter, defaultdict
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from threading import Timer
+from threading import Timer, main_thread
 
 PERIOD_SECONDS = 60.0
 
@@ -78,10 +78,10 @@ class RepeatLimiter(logging.Handler):
             self._end_period(event.logger)
         if self._tallies[event.logger].admit(event):
             self._write(event)
-        if self._timer is None:
+        # Once the main thread has ended, starting a thread raises or hangs. Python flushes at exit.
+        if self._timer is None and main_thread().is_alive():
             self._timer = Timer(self._seconds, self.flush)
             self._timer.daemon = True
-            # An exiting interpreter starts no thread. It calls flush() itself.
             with suppress(RuntimeError):
                 self._timer.start()
 

@@ -25,6 +25,8 @@ from lavstream.kafka.cluster import DEFAULT_PREFIX, REQUEST_SECONDS, Cluster, sp
 
 T = TypeVar("T")
 
+StartName = Literal["earliest", "latest"]
+
 
 class GridSettings(Struct, frozen=True, forbid_unknown_fields=True):
     """One grid's files and options. Those named as in `Estimator` are passed on to it."""
@@ -49,11 +51,6 @@ class GridSettings(Struct, frozen=True, forbid_unknown_fields=True):
     pseudo: PseudoRule = "off"
 
 
-_CHOICES = [
-    name for name, kind in get_type_hints(GridSettings).items() if get_origin(kind) is Literal
-]
-
-
 class Settings(Struct, frozen=True, forbid_unknown_fields=True):
     """A worker's settings: its grids by name, its broker, and its limits."""
 
@@ -67,6 +64,10 @@ class Settings(Struct, frozen=True, forbid_unknown_fields=True):
     time_limit: Annotated[float, Meta(gt=0, le=3600)] = 120.0
     session_seconds: Annotated[float, Meta(ge=3, lt=REQUEST_SECONDS)] = 6.0
     """How long a killed worker keeps its partitions. By default Kafka allows no less than 6."""
+    start: StartName = "earliest"
+    """Where a group that has no offsets yet begins."""
+    instance_id: Annotated[str, Meta(pattern=r"^[A-Za-z0-9._-]{0,249}\Z")] = ""
+    """Kafka's `group.instance.id`. A worker that has one keeps its partitions over a restart."""
 
     @property
     def cluster(self) -> Cluster:
@@ -82,6 +83,18 @@ class Settings(Struct, frozen=True, forbid_unknown_fields=True):
     def consumer_group(self) -> str:
         """Workers share snapshots only if they serve the same grids: each skips all others."""
         return self.group or f"{self.prefix}.{'+'.join(sorted(self.grids))}"
+
+    def grids_of(self, group: str) -> list[str]:
+        """The grids that a group serves, if it has the name that `consumer_group` would give it."""
+        grids = group.removeprefix(f"{self.prefix}.")
+        return [] if grids == group else [grids, *grids.split("+")]
+
+
+_CHOICES = [
+    name
+    for name, kind in (get_type_hints(GridSettings) | get_type_hints(Settings)).items()
+    if get_origin(kind) is Literal
+]
 
 
 def make_settings(table: Mapping[str, Any]) -> Settings:

@@ -3,10 +3,12 @@
 import hmac
 import logging
 import os
+import socket
 from base64 import b64decode
 from collections.abc import AsyncIterator, Callable, Iterable
 from contextlib import asynccontextmanager
 from hashlib import sha256
+from ipaddress import ip_address
 
 from aiohttp import web
 from aiohttp.typedefs import Handler, Middleware
@@ -25,6 +27,10 @@ TOKEN, TOKEN_FILE = "LAVSTREAM_HTTP_TOKEN", "LAVSTREAM_HTTP_TOKEN_FILE"
 OPEN_PATHS = ("/healthz", "/readyz")
 """Probes carry no credentials."""
 
+HOSTS = "LAVSTREAM_HTTP_HOSTS"
+ANY_HOST_PATHS = (*OPEN_PATHS, "/metrics")
+"""Prometheus and probes ask under whatever name they know the service by."""
+
 # aiohttp logs a malformed request with the line at fault, which may be the one with the token.
 _request_log = logging.getLogger(f"{__name__}.requests")
 _request_log.addFilter(lambda record: "aiohttp.http_exceptions" not in str(record.exc_info))
@@ -36,6 +42,7 @@ async def web_server(
     registry: CollectorRegistry,
     not_ready_reason: Callable[[], str | None],
     page: Iterable[web.RouteDef] = (),
+    restart_reason: Callable[[], str | None] = lambda: None,
 ) -> AsyncIterator[None]:
     """Serve HTTP for as long as the context is open.
 
@@ -44,6 +51,7 @@ async def web_server(
         registry: The metrics for /metrics.
         not_ready_reason: Gives /readyz the reason why the service is not ready, or None if it is.
         page: Further routes.
+        restart_reason: Gives /healthz the reason why a restart would help, or None.
     Raises:
         InputError: The token in the environment is malformed.
         RunError: The address cannot be bound.
@@ -54,14 +62,15 @@ async def web_server(
         return web.Response(body=encode(registry), headers={"Content-Type": content_type})
 
     async def healthz(_: web.Request) -> web.Response:
-        return web.Response(text="alive\n")
+        reason = restart_reason()
+        return web.Response(text=f"{reason or 'alive'}\n", status=503 if reason else 200)
 
     async def readyz(_: web.Request) -> web.Response:
         reason = not_ready_reason()
         return web.Response(text=f"{reason or 'ready'}\n", status=503 if reason else 200)
 
     token = read_token()
-    app = web.Application(middlewares=[_guard(token)] if token else [])
+    app = web.Application(middlewares=[_guard(token) if token else _host_guard(address[0])])
     app.add_routes(web.get(f"/{each.__name__}", each) for each in (metrics, healthz, readyz))
     has_page = bool(app.add_routes(page))
     runner = web.AppRunner(
@@ -114,6 +123,35 @@ def _guard(token: str) -> Middleware:
         )
 
     return guard
+
+
+def _host_guard(served: str) -> Middleware:
+    """Without this, a web site could point its own name at us, and have a browser read the page."""
+    listed = os.environ.get(HOSTS, "").split(",")
+    names = {_host(name) for name in (served, "localhost", socket.gethostname(), *listed)}
+
+    @web.middleware
+    async def guard(request: web.Request, handler: Handler) -> web.StreamResponse:
+        host = _host(request.headers.get("Host", ""))
+        if request.path in ANY_HOST_PATHS or host in names or _is_address(host):
+            return await handler(request)
+        text = f"The page is not served under this name. List it in {HOSTS}, or set a token.\n"
+        return web.Response(status=403, text=text)
+
+    return guard
+
+
+def _host(authority: str) -> str:
+    host = authority.strip().lower()
+    return host[1:].partition("]")[0] if host[:1] == "[" else host.partition(":")[0].rstrip(".")
+
+
+def _is_address(host: str) -> bool:
+    try:
+        ip_address(host)
+    except ValueError:
+        return False
+    return True
 
 
 def _offered(authorization: str) -> bytes:

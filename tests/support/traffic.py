@@ -34,7 +34,7 @@ def place(source):
 class Traffic:
     """Sends the IEEE 14 PMU cases in turn, and some broken messages, while the block lasts."""
 
-    def __init__(self, client, rate=15, partitions=1):
+    def __init__(self, client, rate=5, partitions=1):
         self._client, self._rate, self._partitions = client, rate, partitions
         self._case_at, self._ending = {}, Event()
         self._thread = Thread(target=self._send, daemon=True)
@@ -51,8 +51,10 @@ class Traffic:
         """Wait until a snapshot sent after this call is estimated, in each of these partitions."""
         now, wanted = time.time(), set(partitions or range(self._partitions))
 
+        seen = len(self._client.read("estimates"))
+
         def live():
-            estimates = self._client.read("estimates")
+            estimates = self._client.read("estimates")[seen:]
             return wanted <= {e["source"]["partition"] for e in estimates if float(e["id"]) > now}
 
         wait_for(live, "results")
@@ -90,6 +92,7 @@ class Traffic:
 
     def _send(self):
         quiet = {"logger": logging.getLogger(__name__), "reconnect.backoff.max.ms": 200}
+        quiet |= {"enable.idempotence": True}
         producer = Producer({"bootstrap.servers": self._client.broker, **quiet})
         started = time.monotonic()
         for number in count():

@@ -1,6 +1,7 @@
 """Faults done to real processes under traffic. Tests run each once or twice; `make faults` often.
 
-Each gives the outside client's tally, and the seconds from each fault until results were live.
+Each takes a running Apache Kafka and a number of rounds. It gives the outside client's tally, and
+the seconds from each fault until results were live. The traffic never pauses.
 """
 
 import os
@@ -10,10 +11,10 @@ import signal
 import tempfile
 import time
 from contextlib import ExitStack, contextmanager
+from itertools import cycle
 from pathlib import Path
 
-from support.brokers import Client, Noida, Tansu, any_broker
-from support.gateway import Gateway
+from support.brokers import Client, wait_for
 from support.pmu_case import ARGUMENTS, INTACT
 from support.traffic import Traffic
 from support.workers import Worker
@@ -21,8 +22,7 @@ from support.workers import Worker
 LONGEST_PAUSE_SECONDS = 1.5
 """Longer than the time between commits, so that a fault may come at any point of the cycle."""
 
-BACKLOGGED_ROUNDS = 4
-"""After so many a worker may catch up: the embedded broker deletes all but the last 5 MB."""
+PARTITIONS = 4
 
 
 @contextmanager
@@ -39,117 +39,121 @@ def _pauses(rounds):
         yield
 
 
-def _replace_worker(rounds, end):
-    with any_broker() as broker, Client(broker) as client, ExitStack() as stack:
-        traffic, seconds = stack.enter_context(Traffic(client, partitions=2)), []
-        worker = stack.enter_context(Worker(client, *ARGUMENTS))
+@contextmanager
+def _running(kafka, *options):
+    with Client(kafka.address) as client, Worker(client, *ARGUMENTS, *options) as worker:
+        worker.wait_until_ready()
+        with Traffic(client, partitions=PARTITIONS) as traffic:
+            yield client, worker, traffic
+
+
+def _replace_worker(kafka, rounds, end):
+    with _running(kafka) as (client, worker, traffic), ExitStack() as stack:
+        seconds = []
         client.read("estimates", 1)
-        for number, _ in enumerate(_pauses(rounds), start=1):
+        for _ in _pauses(rounds):
             with _timed(seconds):
                 end(worker)
-                seen = len(client.read("estimates"))
                 worker = stack.enter_context(Worker(client, *ARGUMENTS))
-                worker.wait_until_ready()
-                client.read("estimates", seen + 1)  # The next fault may meet the backlog.
-            if number % BACKLOGGED_ROUNDS == 0:
-                traffic.wait_for_results()
+                # The next fault may meet the backlog.
+                worker.wait_for(lambda w=worker: w.metric("snapshots_total"), "a result")
         return traffic.tally(), seconds
 
 
-def sigkill(rounds):
-    return _replace_worker(rounds, lambda worker: worker.process.kill())
+def sigkill(kafka, rounds):
+    return _replace_worker(kafka, rounds, lambda worker: worker.process.kill())
 
 
-def sigterm(rounds):
+def sigterm(kafka, rounds):
     def stop(worker):
         assert worker.stop() == 0
 
-    return _replace_worker(rounds, stop)
+    return _replace_worker(kafka, rounds, stop)
 
 
-def failover(rounds):
-    with Tansu() as broker, ExitStack() as stack:
-        broker.start()
-        client, seconds = stack.enter_context(Client(broker.address)), []
-        client.create("snapshots", partitions=4)
-        pair = [stack.enter_context(Worker(client, *ARGUMENTS))]
-        pair[0].wait_until_ready()
-        traffic = stack.enter_context(Traffic(client, rate=9, partitions=4))
+def failover(kafka, rounds):
+    with _running(kafka) as (client, first, traffic), ExitStack() as stack:
+        pair, seconds = [first], []
         for _ in _pauses(rounds):
             pair.append(stack.enter_context(Worker(client, *ARGUMENTS)))
             for worker in pair[::-1]:
                 done = worker.metric("snapshots_total")
                 worker.wait_for(lambda w=worker, n=done: w.metric("snapshots_total") > n, "a share")
-            traffic.wait_for_results()
             with _timed(seconds):
                 pair.pop(0).process.kill()
                 traffic.wait_for_results()
         return traffic.tally(), seconds
 
 
-@contextmanager
-def _running(address, *options):
-    with Client(address) as client, Worker(client, *ARGUMENTS, *options) as worker:
-        worker.wait_until_ready()
-        with Traffic(client) as traffic:
-            yield client, worker, traffic
+def _wait_until_in_step(client):
+    def in_step():
+        topics = client.admin.list_topics(timeout=30).topics.values()
+        return all(len(each.isrs) == 3 for topic in topics for each in topic.partitions.values())
+
+    wait_for(in_step, "all replicas to be in step")
 
 
-def broker_restart(rounds):
-    with tempfile.TemporaryDirectory() as folder, Noida(folder) as broker:
-        broker.start()
-        with _running(broker.address) as (_, worker, traffic):
-            seconds = []
-            traffic.wait_for_results()
-            for _ in _pauses(rounds):
-                # As noida stops, it confirms writes that it loses. None may be the worker's.
-                worker.process.send_signal(signal.SIGSTOP)
-                time.sleep(0.2)
+def leader_killed(kafka, rounds):
+    """SIGKILL for the leader of a partition of the snapshots, the estimates or the flags."""
+    with _running(kafka) as (client, _, traffic):
+        seconds, names = [], cycle(("snapshots", "estimates", "flags"))
+        for _ in _pauses(rounds):
+            leader = kafka.brokers[random.choice([*client.layout(next(names)).values()]).leader]
+            with _timed(seconds):
+                leader.kill()
+                traffic.wait_for_results()
+            leader.start()
+            _wait_until_in_step(client)
+        return traffic.tally(), seconds
+
+
+def rolling_restart(kafka, rounds):
+    """A round is one broker."""
+    with _running(kafka) as (client, _, traffic):
+        seconds, brokers = [], cycle(kafka.brokers.values())
+        for _ in _pauses(rounds):
+            with _timed(seconds):
+                (broker := next(brokers)).stop()
+                traffic.wait_for_results()
+            broker.start()
+            _wait_until_in_step(client)
+        return traffic.tally(), seconds
+
+
+def too_few_replicas(kafka, rounds):
+    """Two brokers of three stop. The time counts from their start."""
+    with _running(kafka) as (client, worker, traffic):
+        seconds, brokers = [], cycle(kafka.brokers.values())
+        for _ in _pauses(rounds):
+            for broker in (down := [next(brokers), next(brokers)]):
                 broker.stop()
-                worker.process.send_signal(signal.SIGCONT)
-                worker.wait_for(lambda: worker.get("/readyz")[0] == 503, "not ready")
-                with _timed(seconds):
-                    broker.start()
-                    traffic.wait_for_results()
-            return traffic.tally(), seconds
+            time.sleep(10)  # The fault lasts for longer than a session.
+            assert worker.get("/healthz")[0] == 200
+            with _timed(seconds):
+                for broker in down:
+                    broker.launch()
+                traffic.wait_for_results()
+            _wait_until_in_step(client)
+        return traffic.tally(), seconds
 
 
-def connections_cut(rounds):
-    gateway = Gateway()
-    with Tansu(gateway.address) as broker:
-        broker.start()
-        with gateway.open(broker.port), _running(gateway.address) as (_, _, traffic):
-            seconds = []
-            for _ in _pauses(rounds):
-                with _timed(seconds):
-                    gateway.cut()
-                    traffic.wait_for_results()
-            return traffic.tally(), seconds
-
-
-def results_refused(rounds):
+def results_refused(kafka, rounds):
     """The estimates' topic takes no message. A round is a snapshot."""
-    with tempfile.TemporaryDirectory() as folder, Noida(folder) as broker:
-        broker.start()
-        with Client(broker.address) as client:
-            client.create("estimates", {"max.message.bytes": "100"})
-            with Worker(client, *ARGUMENTS) as worker:
-                worker.wait_until_ready()
-                with Traffic(client) as traffic:
-                    _wait_for_rejections(worker, client, "a result of", rounds)
-                    return traffic.tally(excuse="a result of"), []
+    with _running(kafka) as (client, worker, traffic):
+        client.configure("estimates", {"max.message.bytes": "100"})
+        _wait_for_rejections(worker, client, "a result of", rounds)
+        return traffic.tally(excuse="a result of"), []
 
 
-def solve_overruns(rounds):
+def solve_overruns(kafka, rounds):
     """No solve fits in the time limit. A round is a snapshot."""
-    limit = ("--time-limit", 1e-4)
-    with any_broker() as broker, _running(broker, *limit) as (client, worker, traffic):
+    with _running(kafka, "--time-limit", 1e-4) as (client, worker, traffic):
         _wait_for_rejections(worker, client, "no estimate within", rounds)
         return traffic.tally(excuse="no estimate within"), []
 
 
-def analysis_killed(rounds):
-    with any_broker() as broker, _running(broker) as (client, worker, traffic):
+def analysis_killed(kafka, rounds):
+    with _running(kafka) as (client, worker, traffic):
         reports = len(client.read("leverage", 2))
         for number in range(1, rounds + 1):
             worker.wait_for_metric("leverage_analyses_due", 0)
@@ -165,9 +169,10 @@ def analysis_killed(rounds):
         return traffic.tally(), []
 
 
-def disk_full(rounds):
+def disk_full(kafka, rounds):
     """The kernel refuses every write past a file's first kilobytes. A round is a worker."""
-    with tempfile.TemporaryDirectory() as folder, any_broker() as broker, Client(broker) as client:
+    with tempfile.TemporaryDirectory() as folder, Client(kafka.address) as client:
+        client.create("snapshots")
         with Traffic(client) as traffic:
             for number in range(1, rounds + 1):
                 with Worker(client, *ARGUMENTS, "--cache-dir", folder) as worker:

@@ -2,11 +2,13 @@
 
 import os
 import re
+import signal
 import subprocess
 import sys
 import tempfile
 import urllib.error
 import urllib.request
+from contextlib import contextmanager
 from pathlib import Path
 
 import pytest
@@ -20,15 +22,22 @@ def clean_environment(**variables):
 
 
 class Worker:
-    """`lavstream run ARGUMENTS` on a client's broker and topics, killed when the block ends."""
+    """`lavstream run ARGUMENTS` on a client's broker and topics, killed when the block ends.
 
-    def __init__(self, client, *arguments, variables=None, quiet=False):
-        place = ["--broker", client.broker, "--prefix", client.prefix, "--http", "127.0.0.1:0"]
+    `prelude` is Python that runs first in its process, and `broker` another of the broker's ports.
+    """
+
+    command = "run"
+
+    def __init__(self, client, *arguments, variables=None, quiet=False, prelude="", broker=None):
+        place = ["--broker", broker or client.broker, "--prefix", client.prefix]
+        program = ["-c", f"{prelude}\nfrom lavstream.cli import main\nmain()"]
+        words = [self.command, *map(str, arguments), *place, "--http", "127.0.0.1:0"]
         self._folder, self._quiet = tempfile.TemporaryDirectory(), quiet
         self._log = Path(self._folder.name, "log")
         with self._log.open("wb") as log:
             self.process = subprocess.Popen(
-                [sys.executable, "-m", "lavstream", "run", *map(str, arguments), *place],
+                [sys.executable, *(program if prelude else ["-m", "lavstream"]), *words],
                 stderr=log,
                 env=clean_environment(**variables or {}),
             )
@@ -68,6 +77,13 @@ class Worker:
     def wait_until_ready(self):
         self.wait_for(lambda: self.get("/readyz")[0] == 200, lambda: self.get("/readyz"))
 
+    def wait_for_refusal(self, *words, path="/readyz"):
+        def says():
+            status, text = self.get(path)
+            return status == 503 and all(word in text for word in words)
+
+        self.wait_for(says, lambda: f"{words}, but {self.get(path)}")
+
     def metric(self, name, **labels):
         """The sum of the series of `lavstream_NAME` that have these labels."""
         values = [
@@ -93,6 +109,19 @@ class Worker:
         """Send SIGTERM, and give the exit code."""
         self.process.terminate()
         return self.process.wait(PATIENCE_SECONDS)
+
+
+class Monitor(Worker):
+    command = "monitor"
+
+
+@contextmanager
+def held_still(worker):
+    worker.process.send_signal(signal.SIGSTOP)
+    try:
+        yield
+    finally:
+        worker.process.send_signal(signal.SIGCONT)
 
 
 def living_processes():

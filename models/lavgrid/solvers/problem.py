@@ -1,6 +1,7 @@
 """The problem that a solver is given, and the fit that it returns."""
 
 import time
+from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
 
 from lavgrid.measurement.base import MeasurementModel
@@ -13,8 +14,20 @@ TIME_LIMIT_SECONDS = 120.0
 that are lost."""
 
 
+_seconds: ContextVar[float] = ContextVar("seconds")
+
+
+def limit_solves(seconds: float) -> None:
+    """Replace TIME_LIMIT_SECONDS for the snapshots that this thread estimates.
+
+    Args:
+        seconds: The time that all the fits of one snapshot may take.
+    """
+    _seconds.set(seconds)
+
+
 def time_limit() -> float:
-    return time.monotonic() + TIME_LIMIT_SECONDS
+    return time.monotonic() + _seconds.get(TIME_LIMIT_SECONDS)
 
 
 @dataclass(frozen=True, eq=False)

@@ -21,7 +21,7 @@ from lavgrid._service import (
     ZeroInjectionRule,
 )
 from lavstream.cli.common import options
-from lavstream.settings import Settings, make_settings, override, read_settings
+from lavstream.settings import Settings, StartName, make_settings, override, read_settings
 from lavstream.terminal import start_logging
 
 CONFIG = Option("--config", metavar="FILE.toml", help="Settings, for one grid or several.")
@@ -34,6 +34,8 @@ LIMIT = Option(
 )
 MAX_AGE = Option("--max-age", metavar="SECONDS", help="Reject older snapshots as stale.")
 SESSION = Option("--session-seconds", metavar="N", help="How long a dead worker is waited for.")
+START = Option("--start", help="Where a new consumer group begins; by default, earliest.")
+INSTANCE = Option("--instance-id", metavar="NAME", help="Static membership: this worker's name.")
 AHEAD = Option("--contingencies", help="Analyse single-branch outages ahead of time.")
 CACHE = Option("--cache-dir", metavar="FOLDER", help="Keep plans here, to outlast a restart.")
 FLOWS = Option("--flows", help="Add branch flows, loadings and bus injections to each estimate.")
@@ -81,6 +83,8 @@ def run(
     lookback: Annotated[float | None, or_variable(options.LOOKBACK, "LOOKBACK")] = None,
     max_sd: Annotated[float | None, or_variable(options.MAX_SD, "MAX_SD")] = None,
     pseudo: Annotated[PseudoRule | None, or_variable(options.PSEUDO, "PSEUDO")] = None,
+    start: Annotated[StartName | None, or_variable(START, "START")] = None,
+    instance_id: Annotated[str | None, or_variable(INSTANCE, "INSTANCE_ID")] = None,
     verbose: Annotated[bool, or_variable(VERBOSE, "VERBOSE")] = False,
 ) -> None:
     """Run a worker: snapshots in from Kafka, estimates and flags out.
@@ -118,6 +122,8 @@ def run(
         time_limit=time_limit,
         max_age=max_age,
         session_seconds=session_seconds,
+        start=start,
+        instance_id=instance_id,
     )
     start_logging(verbose)
 

@@ -7,7 +7,7 @@ from confluent_kafka import OFFSET_BEGINNING, Consumer, TopicPartition
 from msgspec import Struct, json
 
 from lavstream.errors import RunError
-from lavstream.kafka.cluster import FETCH_WAIT_MS, REQUEST_SECONDS, Cluster
+from lavstream.kafka.cluster import EMBEDDED_FETCH_WAIT_MS, REQUEST_SECONDS, Cluster
 from lavstream.messages import BadMeter, ReportMessage
 
 POLL_SECONDS = 0.05
@@ -60,7 +60,7 @@ class Outputs:
                 "enable.auto.commit": False,
                 "allow.auto.create.topics": True,
                 "auto.offset.reset": "earliest",
-                "fetch.wait.max.ms": FETCH_WAIT_MS,
+                "fetch.wait.max.ms": EMBEDDED_FETCH_WAIT_MS,
                 "log_level": 0,
             }
         )

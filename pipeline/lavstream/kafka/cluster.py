@@ -5,15 +5,18 @@ from dataclasses import astuple, dataclass, field
 from typing import Any
 
 from lavgrid import Fault, InputError
-from lavstream.kafka.security import Security, read_security
+from lavstream.kafka.security import CLIENT_NAME, Security, read_security
 
 DEFAULT_PREFIX = "lavstream"
 
 REQUEST_SECONDS = 30
 """How long a broker may take to answer. It must exceed a consumer group's session timeout."""
 
-FETCH_WAIT_MS = 10
-"""Some brokers hold an empty fetch for all of this time, even if a message comes meanwhile."""
+FETCH_WAIT_MS = 250
+"""Kafka answers a fetch as soon as a message comes, so this only sets the pace when idle."""
+
+EMBEDDED_FETCH_WAIT_MS = 10
+"""The embedded broker holds an empty fetch for all of its time, whatever comes meanwhile."""
 
 METADATA_SECONDS = 5
 """How soon a consumer sees a topic or a partition that was made after it started."""
@@ -92,7 +95,7 @@ class Cluster:
         """Keyword arguments for any aiokafka client."""
         return {
             "bootstrap_servers": self.servers,
-            "client_id": "lavstream",
+            "client_id": CLIENT_NAME,
             "request_timeout_ms": REQUEST_SECONDS * 1000,
             **self.security.options,
         }

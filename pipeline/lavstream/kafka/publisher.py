@@ -1,19 +1,20 @@
 """Sends snapshots to their Kafka topic, from asyncio or from blocking code."""
 
 import asyncio
+import gzip
 import logging
 from collections.abc import Callable, Coroutine, Iterator, Sequence
 from contextlib import contextmanager
 from threading import Thread
 from typing import Any
 
-from aiokafka.errors import KafkaError, MessageSizeTooLargeError
+from aiokafka.errors import KafkaError, MessageSizeTooLargeError, RecordListTooLargeError
 
 from lavgrid import Snapshot
 from lavgrid._service import encode_snapshot
 from lavstream.errors import RunError, Undelivered
 from lavstream.kafka.cluster import Cluster
-from lavstream.kafka.diagnosis import why_absent
+from lavstream.kafka.diagnosis import explained, why_absent
 from lavstream.kafka.producer import Producer
 from lavstream.kafka.topics import create_topics
 
@@ -30,7 +31,8 @@ class SnapshotPublisher:
 
     def __init__(self, cluster: Cluster) -> None:
         self._cluster = cluster
-        self._producer: Producer | None = None
+        self._producer = Producer(cluster)
+        self._has_topics = False
 
     async def deliver(self, snapshots: Sequence[Snapshot]) -> None:
         """Send snapshots in order, and return once all are confirmed. Given none, only connect.
@@ -39,25 +41,33 @@ class SnapshotPublisher:
             Undelivered: The broker is absent or refuses. A later call may succeed.
             RunError: A snapshot is too large for the broker.
         """
-        cluster = self._cluster
+        cluster, topic = self._cluster, self._cluster.topics.snapshots
+        records = [(snapshot.grid, encode_snapshot(snapshot)) for snapshot in snapshots]
         try:
-            if self._producer is None:
-                self._producer = await Producer.connect(cluster)
+            await self._producer.connect()
+            if not self._has_topics:
                 await create_topics(cluster)
-            records = ((snapshot.grid, encode_snapshot(snapshot)) for snapshot in snapshots)
-            await self._producer.send(cluster.topics.snapshots, records)
-        except MessageSizeTooLargeError:
-            raise RunError(f"a snapshot is larger than {cluster.broker} takes") from None
+                self._has_topics = True
+            await self._producer.send(topic, records)
+        except (MessageSizeTooLargeError, RecordListTooLargeError):
+            raise RunError(
+                _too_large(max((value for _, value in records), key=len), topic)
+            ) from None
         except KafkaError as error:
-            await self.close()
-            cause = await why_absent(cluster) or f": {error}"
+            self._has_topics = False
+            cause = await why_absent(cluster) or f": {explained(error, 'Write')}"
             raise Undelivered(f"cannot send snapshots to {cluster.broker}{cause}") from None
 
     async def close(self) -> None:
         """Disconnect, if connected."""
-        producer, self._producer = self._producer, None
-        if producer is not None:
-            await producer.close()
+        await self._producer.close()
+
+
+def _too_large(value: bytes, topic: str) -> str:
+    return (
+        f"a snapshot of {len(value):,} bytes, {len(gzip.compress(value)):,} when compressed, is "
+        f"larger than the topic {topic} takes: raise its max.message.bytes, or use the compact form"
+    )
 
 
 @contextmanager

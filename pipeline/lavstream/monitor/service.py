@@ -30,7 +30,7 @@ async def serve(
         RunError: The address cannot be bound.
     """
     decoder = RecordDecoder(cluster.topics, displays)
-    consumer = TopicConsumer(cluster, decoder.on_record)
+    consumer = TopicConsumer(cluster, decoder.on_record, decoder.overview.lacking_reports)
 
     def not_ready_reason() -> str | None:
         return consumer.not_ready_reason
@@ -40,6 +40,7 @@ async def serve(
         decoder.registry,
         not_ready_reason,
         Page(decoder.overview, not_ready_reason).routes(),
+        lambda: cluster.security.restart_reason() if not_ready_reason() else None,
     ):
         reading = asyncio.create_task(consumer.run())
         for number in (signal.SIGTERM, signal.SIGINT):

@@ -7,6 +7,9 @@ from lavstream.messages import Message, Origin, RejectedMessage
 
 T = TypeVar("T")
 
+STALE = "stale:"
+"""How the reason starts for which an old snapshot is rejected."""
+
 
 @dataclass(frozen=True)
 class Record:
@@ -18,6 +21,8 @@ class Record:
     value: bytes
     timestamp: float | None
     """When it was sent, in seconds since 1970, if the transport knows."""
+    fault: str | None = None
+    """Why the transport has no snapshot to give here. It is rejected with this reason."""
 
 
 class Undeliverable(Exception):
@@ -45,8 +50,12 @@ class RecordSource(Protocol):
     def not_ready_reason(self) -> str | None:
         """Why no records can arrive at present, or None if they can."""
 
+    @property
+    def stuck_reason(self) -> str | None:
+        """What the source should be doing and is not, or None. If it lasts, restart."""
+
     def lag(self) -> int:
-        """The number of records that wait for this worker."""
+        """The number of records that are known to wait for this worker."""
 
     async def start(self) -> None:
         """Begin to pass records to the handler."""
@@ -61,6 +70,10 @@ class ResultSink(Protocol):
     @property
     def not_ready_reason(self) -> str | None:
         """Why messages cannot be delivered at present, or None if they can."""
+
+    @property
+    def restart_reason(self) -> str | None:
+        """Why only a restart would let messages be delivered, or None."""
 
     async def connect(self) -> None:
         """Wait until the destination can be reached, however long that takes."""

@@ -20,7 +20,7 @@ from lavstream.worker.analysis.scheduler import AnalysisScheduler
 from lavstream.worker.display_cache import DisplayCache
 from lavstream.worker.metrics import Metrics, Refusal
 from lavstream.worker.notices import Notices
-from lavstream.worker.ports import Record, ResultSink, Undeliverable
+from lavstream.worker.ports import STALE, Record, ResultSink, Undeliverable
 from lavstream.worker.solver_pool import SolverPool, TimeLimitExceeded
 
 log = logging.getLogger(__name__)
@@ -70,6 +70,9 @@ class SnapshotProcessor:
 
     async def work(self, record: Record) -> RecordOutcome:
         """Decode and estimate a record in a solver thread. Any error becomes a rejection."""
+        if record.fault:
+            kind: Refusal = "stale" if record.fault.startswith(STALE) else "rejected"
+            return _rejection(record, record.fault, self._grid_of(record), kind)
         try:
             return await self.solvers.run(lambda: self._estimate(record))
         except Exception as error:
@@ -86,8 +89,11 @@ class SnapshotProcessor:
         grid, snapshot = scheduler.grid, self.halves.checked(snapshot.grid, snapshot)
         age, max_age = started - snapshot.time.timestamp(), grid.settings.max_age
         if 0 < max_age < age:
-            reason = f"stale: the snapshot is {age:.3f} s old, and max_age is {max_age:g} s"
+            reason = f"{STALE} the snapshot is {age:.3f} s old, and max_age is {max_age:g} s"
             return _rejection(record, reason, snapshot.grid, "stale")
+        if 0 < max_age < -age:
+            reason = f"the snapshot is dated {-age:.0f} s ahead, and max_age is {max_age:g} s"
+            return _rejection(record, reason, snapshot.grid)
         answer = estimate_snapshot(snapshot, record.source, record.value, scheduler.estimate)
         if isinstance(answer, RejectedMessage):
             return Rejected(answer)
@@ -108,7 +114,8 @@ class SnapshotProcessor:
         scheduler, estimated = accepted.scheduler, accepted.estimated
         result, meters = estimated.result, scheduler.grid.estimator.meters
         try:
-            scheduler.on_result(result, record.source)
+            shown = self.overview.has_report(result.grid, result.flags.topology)
+            scheduler.on_result(result, record.source, shown)
             self.overview.on_result(record.source, result, meters.ids, record.timestamp)
             await self.sink.deliver(estimated.estimate, estimated.flags)
         except Exception as error:

@@ -3,8 +3,10 @@
 import asyncio
 import gc
 import logging
+import math
 import os
 import signal
+import time
 from collections.abc import Callable
 from contextlib import suppress
 from threading import Event, Timer
@@ -27,6 +29,9 @@ from lavstream.worker.solver_pool import SolverPool
 log = logging.getLogger(__name__)
 
 WATCH_SECONDS = 0.1
+
+STUCK_SECONDS = 90.0
+"""A worker that is stuck for this long needs a restart. Several slow rebalances fit in it."""
 
 CLOSE_SECONDS = 5.0
 """After the drain, the time that connections and threads get to close."""
@@ -67,6 +72,7 @@ class _Worker:
     ) -> None:
         self._settings = settings
         self._stopping = asyncio.Event()
+        self._stuck_since = math.inf
         self._metrics = metrics = Metrics(settings.grids)
         displays = DisplayCache(grids)
         overview = Overview(settings.grids, displays.latest.get, lambda _: self._source.lag())
@@ -79,7 +85,7 @@ class _Worker:
         # While every thread solves, one more record is being delivered and one is ready to start.
         self._source: RecordSource = new_source(settings, processor, solvers.count + 2)
 
-        metrics.lag.set_function(self._source.lag)
+        metrics.lag.set_function(self._lag)
         metrics.ready.set_function(lambda: self._not_ready_reason() is None)
 
     def _not_ready_reason(self) -> str | None:
@@ -90,7 +96,23 @@ class _Worker:
             self._sink.not_ready_reason
             or self._solvers.not_ready_reason
             or self._source.not_ready_reason
+            or self._source.stuck_reason
         )
+
+    def _lag(self) -> float:
+        """Never 0 unless the worker is ready: it may not see what waits."""
+        return self._source.lag() or (math.nan if self._not_ready_reason() else 0)
+
+    def _restart_reason(self) -> str | None:
+        """Why a restart would help. It never would while the broker is absent or refuses."""
+        stuck = self._solvers.not_ready_reason
+        if not stuck and not self._sink.not_ready_reason:
+            stuck = self._source.stuck_reason
+        now = time.monotonic()
+        self._stuck_since = min(self._stuck_since, now) if stuck else math.inf
+        if now > self._stuck_since + STUCK_SECONDS:
+            return f"stuck for over {STUCK_SECONDS:g} s: {stuck}"
+        return self._sink.restart_reason
 
     async def run(self, early_hangup: Event) -> None:
         for number in (signal.SIGTERM, signal.SIGINT):
@@ -99,7 +121,10 @@ class _Worker:
         if early_hangup.is_set():
             self._registry.reload()
         address, registry = self._settings.http_address, self._metrics.registry
-        async with web_server(address, registry, self._not_ready_reason, self._page.routes()):
+        routes = self._page.routes()
+        async with web_server(
+            address, registry, self._not_ready_reason, routes, self._restart_reason
+        ):
             tasks = [asyncio.create_task(self._registry.run(name)) for name in self._schedulers]
             tasks.append(asyncio.create_task(self._consume()))
             fault = await self._watch(tasks)
@@ -128,8 +153,10 @@ class _Worker:
             faults = [self._source.fault, *(task.exception() for task in tasks if task.done())]
             if fault := next(filter(None, faults), None):
                 return fault
-            if (state := self._not_ready_reason() or "ready") != logged:
-                log.info("%s", logged := state)
+            restart = self._restart_reason()
+            state = f"restart this worker: {restart}" if restart else self._not_ready_reason()
+            if (state := state or "ready") != logged:
+                log.log(logging.ERROR if restart else logging.INFO, "%s", logged := state)
             with suppress(TimeoutError):
                 await asyncio.wait_for(self._stopping.wait(), WATCH_SECONDS)
         return None

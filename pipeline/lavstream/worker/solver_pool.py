@@ -6,10 +6,16 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
+from lavgrid._service import limit_solves
+
 T = TypeVar("T")
 
 MOST_BY_DEFAULT = 4
 """Part of each snapshot's work holds the GIL. Beyond this, more workers help more than threads."""
+
+
+GRACE_SECONDS = 1.0
+"""The solver gives up this long after the time limit, so that the snapshot is rejected first."""
 
 
 class TimeLimitExceeded(Exception):
@@ -25,10 +31,11 @@ class SolverPool:
     """
 
     def __init__(self, count: int, time_limit: float) -> None:
-        """With a count of 0, one for each core."""
         self.count = count or min(_cores(), MOST_BY_DEFAULT)
         self._time_limit = time_limit
-        self._pool = ThreadPoolExecutor(self.count, "estimate")
+        self._pool = ThreadPoolExecutor(
+            self.count, "estimate", limit_solves, (time_limit + GRACE_SECONDS,)
+        )
         self._free = asyncio.Semaphore(self.count)
         self._overdue: set[asyncio.Future[object]] = set()
 

@@ -7,7 +7,7 @@ import pytest
 from lavgrid.measurement.snapshot import Snapshot
 from lavstream.errors import RunError
 from support import brokers
-from support.brokers import Client, Noida
+from support.brokers import Client
 from support.feed_runs import metric, new_feed, refusing_address, until
 
 
@@ -19,7 +19,10 @@ def test_a_feed_that_must_end_fails_without_a_broker():
         asyncio.run(new_feed(absent, printing=False, timeout_seconds=0.1).run(source))
 
 
-def test_a_live_feed_outlasts_a_broker_that_starts_late_and_restarts(tmp_path, caplog, monkeypatch):
+def test_a_live_feed_outlasts_a_broker_that_starts_late_and_restarts(
+    own_kafka, caplog, monkeypatch
+):
+    broker = own_kafka
     monkeypatch.setattr(brokers, "RESULTS", ("snapshots",))
 
     async def source(feed):
@@ -38,7 +41,7 @@ def test_a_live_feed_outlasts_a_broker_that_starts_late_and_restarts(tmp_path, c
         await asyncio.to_thread(broker.start)
         await emit(4)
 
-    with Noida(tmp_path) as broker, Client(broker.address) as client:
+    with Client(broker.address) as client:
         asyncio.run(new_feed(broker.address, client.prefix, printing=False, grid="g").run(source))
         brokers.wait_for(lambda: client.read("snapshots", 5)[-1]["id"] == 4, "the last snapshot")
         assert [*{each["id"]: None for each in client.read("snapshots")}] == [0, 1, 2, 3, 4]

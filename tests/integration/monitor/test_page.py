@@ -3,14 +3,10 @@
 import json
 import re
 import signal
-import subprocess
-import sys
-import tempfile
 import time
 from contextlib import contextmanager
 from dataclasses import replace
 from datetime import UTC, datetime
-from pathlib import Path
 from threading import Event, Thread
 
 import pytest
@@ -21,8 +17,8 @@ from lavgrid import read_meters, read_network
 from lavgrid.formats.snapshots.json_codec import encode_snapshot
 from lavgrid.simulation import Scenario, Simulator
 from lavstream.demo.pipeline import METERS
-from support.brokers import PATIENCE_SECONDS, Client, Noida, any_broker
-from support.workers import Worker, clean_environment
+from support.brokers import PATIENCE_SECONDS, Client, any_broker
+from support.workers import Monitor, Worker
 
 HOSTILE = "<script>alert(1)</script><img src=x>"
 TOKEN = "open-sesame"
@@ -33,16 +29,6 @@ AMBER = """canvas => {
     const { data } = copy.getImageData(0, 0, canvas.width, canvas.height);
     return data.filter((red, k) => k % 4 == 0 && red > 230 && data[k + 2] < 30).length;
 }"""
-
-
-class Monitor(Worker):
-    def __init__(self, client, *arguments, variables):
-        self._folder, self._quiet = tempfile.TemporaryDirectory(), False
-        self._log = Path(self._folder.name, "log")
-        command = [sys.executable, "-m", "lavstream", "monitor", *map(str, arguments)]
-        command += ["--broker", client.broker, "--prefix", client.prefix, "--http", "127.0.0.1:0"]
-        with self._log.open("wb") as log:
-            self.process = subprocess.Popen(command, stderr=log, env=clean_environment(**variables))
 
 
 class Field(Thread):
@@ -256,7 +242,7 @@ def test_a_gross_error_a_switching_a_stall_and_a_lost_connection(browser, plant)
         assert [fault for fault in faults if "net::ERR_" not in fault] == []
 
 
-def test_the_monitor_waits_for_its_broker_and_outlives_it(tmp_path):
+def test_the_monitor_waits_for_its_broker_and_outlives_it(own_kafka):
     def says(status, text):
         def answer():
             code, body = monitor.get("/readyz")
@@ -264,7 +250,7 @@ def test_the_monitor_waits_for_its_broker_and_outlives_it(tmp_path):
 
         monitor.wait_for(answer, text)
 
-    with Noida(tmp_path / "noida") as broker:
+    with own_kafka as broker:
         client = Client(broker.address)
         with Monitor(client, variables={}) as monitor:
             says(503, "waiting for the broker")

@@ -5,34 +5,56 @@ import json
 import pytest
 from confluent_kafka import Producer
 
-from support import trials
+from support import long_waits, trials
+from support.apache_kafka import ThreeBrokers
+from support.brokers import Client
 from support.pmu_case import ARGUMENTS, INTACT
 from support.traffic import Traffic
 from support.workers import Worker
 
 
-@pytest.mark.parametrize(
-    ("trial", "rounds"),
-    [
-        (trials.sigkill, 2),
-        (trials.failover, 1),
-        (trials.broker_restart, 1),
-        (trials.connections_cut, 3),
-    ],
-)
-def test_nothing_is_lost(trial, rounds):
-    tally, _ = trial(rounds)
+@pytest.fixture
+def three_brokers(needs_java):
+    with ThreeBrokers() as cluster:
+        yield cluster
+
+
+def check(outcome, repeats=True):
+    tally, _ = outcome
     assert tally.sent > 0
     assert (tally.lost, tally.wrong) == (0, 0)
+    assert repeats or not tally.repeated
+
+
+@pytest.mark.parametrize("trial", [trials.sigkill, trials.failover, trials.results_refused])
+def test_nothing_is_lost(kafka, trial):
+    check(trial(kafka, 1))
 
 
 @pytest.mark.parametrize(
     ("trial", "rounds"), [(trials.sigterm, 1), (trials.solve_overruns, 5), (trials.disk_full, 1)]
 )
-def test_nothing_is_lost_or_repeated(trial, rounds):
-    tally, _ = trial(rounds)
-    assert tally.sent > 0
-    assert (tally.lost, tally.wrong, tally.repeated) == (0, 0, 0)
+def test_nothing_is_lost_or_repeated(kafka, trial, rounds):
+    check(trial(kafka, rounds), repeats=False)
+
+
+@pytest.mark.parametrize("wait", [long_waits.standby, long_waits.refusal])
+def test_a_worker_that_has_long_not_polled_goes_on(kafka, wait):
+    check(wait(kafka, 6, long_waits.SHORT_TIMERS))
+
+
+def test_three_brokers_hold_three_replicas_even_if_one_was_down_at_first(three_brokers):
+    three_brokers.brokers[3].stop()
+    with Client(three_brokers.address) as client, Worker(client, *ARGUMENTS) as worker:
+        worker.wait_until_ready()
+        assert {len(each.replicas) for each in client.layout("estimates").values()} == {3}
+
+        client.configure("estimates", {"min.insync.replicas": "3"})
+        source = client.send(INTACT)
+        worker.wait_for_refusal("NotEnoughReplicas", "min.insync.replicas")
+        three_brokers.brokers[3].start()
+        assert client.read("estimates", 1)[0]["source"] == source
+    check(trials.leader_killed(three_brokers, 1))
 
 
 def test_the_count_shows_a_loss_a_repeat_and_a_wrong_estimate(client):
@@ -49,14 +71,3 @@ def test_the_count_shows_a_loss_a_repeat_and_a_wrong_estimate(client):
     client.read("estimates", 2), client.read("flags", 1)
     tally = traffic.count()
     assert (tally.sent, tally.lost, tally.repeated, tally.wrong) == (1, 0, 1, 2)
-
-
-def test_snapshots_may_come_in_any_of_kafkas_codecs(client):
-    codecs = ["gzip", "snappy", "lz4", "zstd"]
-    for codec in codecs:
-        producer = Producer({"bootstrap.servers": client.broker, "compression.type": codec})
-        producer.produce(client.topic("snapshots"), json.dumps(INTACT | {"id": codec}), partition=0)
-        producer.flush()
-    with Worker(client, *ARGUMENTS) as worker:
-        worker.wait_until_ready()
-        assert [estimate["id"] for estimate in client.read("estimates", 4)] == codecs

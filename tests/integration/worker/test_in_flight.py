@@ -10,7 +10,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from lavstream.kafka.embedded import embedded_broker
+from lavgrid.solvers.problem import time_limit
 from lavstream.messages import KafkaSource
 from lavstream.settings import GridSettings, Settings
 from lavstream.worker.metrics import Metrics
@@ -18,8 +18,8 @@ from lavstream.worker.notices import Notices
 from lavstream.worker.ports import Record
 from lavstream.worker.processor import SnapshotProcessor
 from lavstream.worker.solver_pool import SolverPool
-from lavstream.worker.transport.faust_source import BUFFERED_RECORDS, FaustSource
-from support.brokers import PATIENCE_SECONDS, Client
+from lavstream.worker.transport.faust_source import FaustSource
+from support.brokers import PATIENCE_SECONDS
 from support.pmu_case import ARGUMENTS, INTACT
 from support.workers import Worker
 
@@ -32,10 +32,9 @@ def consume(client, handler, room, until):
             await source.start()
             while not until(source):
                 await asyncio.sleep(0.02)
-            if hasattr(handler, "publish"):  # Without it, the work never ends.
-                await source.settle()
-            await source.consumer.commit()  # What Faust's timer would do.
-            await source.drain(0)
+            # With no `publish`, the work never ends.
+            patience = PATIENCE_SECONDS / 2 if hasattr(handler, "publish") else 0
+            await source.drain(asyncio.get_running_loop().time() + patience)
 
     asyncio.run(main())
     gc.collect()  # Python 3.11 fails if Faust's leftovers are finalised in the middle of a parse.
@@ -94,7 +93,7 @@ def test_lag_grows_while_the_worker_is_too_busy_to_fetch(client):
     async def work(_):
         await asyncio.Event().wait()
 
-    sent = [client.send(b"x") for _ in range(4 * BUFFERED_RECORDS)]
+    sent = [client.send(b"x") for _ in range(128)]
 
     def shown(source):
         if source.lag() == len(sent) < 200:
@@ -103,29 +102,6 @@ def test_lag_grows_while_the_worker_is_too_busy_to_fetch(client):
 
     consume(client, SimpleNamespace(work=work), 2, until=shown)
     assert len(sent) == 228
-
-
-def test_snapshots_that_the_broker_deleted_before_their_turn_are_counted_in_the_log(caplog):
-    published = []
-
-    async def work(_):
-        pass
-
-    async def publish(record, _):
-        published.append(record.source.offset)
-
-    handler = SimpleNamespace(work=work, publish=publish)
-    with embedded_broker() as broker, Client(broker) as client:  # It keeps 5 MB a partition.
-        client.send(b"first")
-        consume(client, handler, 2, until=lambda _: published)
-        for _ in range(10):
-            client.send(bytes(900_000))
-        consume(client, handler, 2, until=lambda _: published[-1] == 10)
-    lost = 11 - len(published)
-    assert lost > 1
-    assert (
-        f"the broker deleted {lost} snapshots of partition 0 before their turn" in caplog.messages
-    )
 
 
 def test_a_solve_that_raises_or_overruns_is_a_rejection():
@@ -166,16 +142,25 @@ def test_a_solve_that_raises_or_overruns_is_a_rejection():
     ]
 
 
-def test_with_max_age_old_snapshots_are_rejected_as_stale(client):
+def test_with_max_age_old_snapshots_and_those_of_the_future_are_rejected(client):
     old = [client.send(INTACT | {"time": time.time() - 1000 - n}) for n in range(3)]
+    ahead = client.send(INTACT | {"time": "2099-01-01T00:00:00Z"})
     fresh = client.send(INTACT | {"time": time.time()})
     with Worker(client, *ARGUMENTS, "--max-age", 900) as worker:
         worker.get("/healthz")
         assert [each["source"] for each in client.read("estimates", 1)] == [fresh]
-        rejections = client.read("rejected", 3)
+        *rejections, last = client.read("rejected", 4)
+        assert (last["source"], "s ahead" in last["reason"]) == (ahead, True)
         assert [each["source"] for each in rejections] == old
         assert all(each["reason"].startswith("stale: ") for each in rejections)
         worker.wait_for_metric("snapshots_total", 3, outcome="stale")
+
+
+def test_the_time_limit_reaches_the_solver():
+    async def seconds_left():
+        return await SolverPool(1, time_limit=3000).run(lambda: time_limit() - time.monotonic())
+
+    assert 2900 < asyncio.run(seconds_left()) <= 3001
 
 
 def test_ids_that_no_meter_has_are_told_once(caplog):

@@ -10,7 +10,7 @@ import pytest
 from prometheus_client import generate_latest
 
 from lavstream.worker.metrics import Metrics
-from lavstream.worker.transport.faust_source import BUFFERED_RECORDS
+from lavstream.worker.transport.snapshot_reader import POLL_RECORDS
 from support.brokers import wait_for
 from support.pmu_case import ARGUMENTS, EXPECTED, INTACT, METERS, SNAPSHOTS, SWITCHED
 from support.workers import Worker, living_processes
@@ -114,8 +114,8 @@ def test_several_grids_bad_input_and_a_report_due_at_sigterm(client, tmp_path):
 
 
 def test_a_backlog_is_worked_off_in_order_and_sigterm_repeats_nothing(client):
-    sources = [client.send(INTACT) for _ in range(5 * BUFFERED_RECORDS)]
-    for wanted in (BUFFERED_RECORDS, len(sources)):
+    sources = [client.send(INTACT) for _ in range(5 * POLL_RECORDS)]
+    for wanted in (POLL_RECORDS, len(sources)):
         with Worker(client, *ARGUMENTS) as worker:
             worker.get("/healthz")
             client.read("estimates", wanted)

@@ -167,3 +167,18 @@ def test_every_event_is_written_or_counted(seed):
     assert len(log.events) < len(sent)
     # Nothing crosses a change of state, so the log never shows a trouble after its end.
     assert [len(text) > 1 and text for text in told] == [len(text) > 1 and text for text in sent]
+
+
+def test_a_line_that_is_logged_as_python_exits_does_not_hang_it():
+    program = """
+import logging
+from lavstream.terminal import start_logging
+start_logging()
+class Late:
+    def __del__(self, warn=logging.getLogger("lavstream").warning):
+        warn("late")
+late = Late()
+"""
+    command = [sys.executable, "-c", program]
+    run = subprocess.run(command, capture_output=True, text=True, timeout=PATIENCE_SECONDS)
+    assert (run.returncode, "late" in run.stderr) == (0, True)

@@ -9,7 +9,7 @@ from functools import partial
 from itertools import groupby
 from typing import Any
 
-from aiokafka import AIOKafkaConsumer, TopicPartition
+from aiokafka import TopicPartition
 from aiokafka.errors import KafkaError
 
 from lavgrid import Fault, InputError, Snapshot
@@ -17,6 +17,7 @@ from lavgrid._service import SnapshotLine, decode_snapshot
 from lavstream.feeds.connections import OnData, SourceError
 from lavstream.feeds.merge.merger import Merger, MergeRules
 from lavstream.feeds.runner import Feed
+from lavstream.kafka.consumer import Consumer
 from lavstream.kafka.diagnosis import why_absent
 
 POLL_MS = 200
@@ -62,7 +63,7 @@ class TopicMerge:
 
     async def _read(self, topic: str, on_data: OnData) -> None:
         cluster = self._feed.settings.cluster
-        consumer = AIOKafkaConsumer(**cluster.consumer_options())
+        consumer = Consumer(cluster)
         try:
             await consumer.start()
             # The client learns of a topic only by asking for it.
@@ -93,7 +94,7 @@ class TopicMerge:
                 (await why_absent(cluster)).removeprefix(": ") or str(error)
             ) from None
         finally:
-            await consumer.stop()
+            await consumer.close()
 
     def _decode(self, record: Any) -> Snapshot | None:
         warnings, grid = self._feed.warnings, self._feed.settings.grid

@@ -10,6 +10,7 @@ import msgspec
 from prometheus_client import CollectorRegistry, Counter, disable_created_metrics
 
 from lavgrid._service import peek_grid
+from lavstream.kafka.batches import why_unreadable
 from lavstream.kafka.cluster import Topics
 from lavstream.messages import (
     SCHEMA,
@@ -103,6 +104,8 @@ class RecordDecoder:
         self._queues: dict[str, dict[int, _PendingOffsets]] = defaultdict(
             lambda: defaultdict(_PendingOffsets)
         )
+        self._newest: dict[int, int] = {}
+        """By partition, the offset of the last snapshot."""
         self._kinds: dict[str, type[Message]] = {
             topics.estimates: _Estimate,
             topics.flags: _Flags,
@@ -121,6 +124,8 @@ class RecordDecoder:
             record: An aiokafka record of any of our topics.
             ago: Its age in seconds if it was written before the monitor started, and else 0.
         """
+        if cause := why_unreadable(record):
+            self._skip(record, cause)
         if record.value is None:  # How a compacted topic is told to forget a key.
             return
         stamp = record.timestamp / 1e3 if (record.timestamp or 0) > 0 else None
@@ -132,16 +137,23 @@ class RecordDecoder:
             if message.schema != SCHEMA:
                 raise ValueError(f"its schema is not {SCHEMA}")
         except (msgspec.DecodeError, ValueError, RecursionError) as error:
-            self._broken.inc()
-            place = record.topic, record.partition, record.offset
-            log.warning("skipped a record of %s, partition %d, offset %d: %.200s", *place, error)
+            self._skip(record, error)
             return
         source = message.source if isinstance(message, _Estimate | _Rejected) else None
         if source and (queue := self._queue(message.grid, source.partition)):
             queue.finish(source.offset)
         self.overview.on_message(message, stamp, ago)
 
+    def _skip(self, record: Any, cause: object) -> None:
+        self._broken.inc()
+        place = record.topic, record.partition, record.offset
+        log.warning("skipped a record of %s, partition %d, offset %d: %.200s", *place, cause)
+
     def _on_snapshot(self, record: Any, stamp: float | None) -> None:
+        if record.offset < self._newest.get(record.partition, 0):  # The topic is a new one.
+            for queues in self._queues.values():
+                queues.pop(record.partition, None)
+        self._newest[record.partition] = record.offset
         if (queue := self._queue(peek_grid(record.value), record.partition)) is not None:
             queue.add(record.offset)
         source = KafkaSource(record.topic, record.partition, record.offset)

@@ -89,6 +89,14 @@ class GridState:
         if self._frame is not None:
             self._reports.get(self._frame.flags.topology)
 
+    @property
+    def topology(self) -> str | None:
+        """That of the latest result."""
+        return self._frame.flags.topology if self._frame else None
+
+    def has_report(self, topology: str) -> bool:
+        return self._reports.get(topology) is not None
+
     def add_late_snapshot(self, source: Origin, snapshot: KeptSnapshot) -> None:
         """Topics are not read in step, so a snapshot may come after its results."""
         if (frame := self._frame) and frame.snapshot is None and frame.estimate.source == source:

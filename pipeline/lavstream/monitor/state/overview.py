@@ -90,6 +90,15 @@ class Overview:
         """
         self._keep(source, RawSnapshot(payload), sent)
 
+    def has_report(self, grid: str, topology: str) -> bool:
+        """Whether the whole leverage report of this grid and topology is at hand."""
+        return grid in self.states and self.states[grid].has_report(topology)
+
+    def lacking_reports(self) -> list[tuple[str, str]]:
+        """The grid and topology of each latest result whose leverage report is not at hand."""
+        in_force = ((grid, state.topology) for grid, state in self.states.items())
+        return [(grid, each) for grid, each in in_force if each and not self.has_report(grid, each)]
+
     def _keep(self, source: Origin, snapshot: KeptSnapshot, sent: float | None) -> None:
         for grid_state in self.states.values():
             grid_state.add_late_snapshot(source, snapshot)

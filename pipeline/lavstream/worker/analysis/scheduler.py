@@ -1,7 +1,9 @@
-"""Schedules one model's leverage analyses, and publishes each configuration's report once."""
+"""Schedules one model's leverage analyses, and publishes each configuration's report."""
 
 import asyncio
 import logging
+import math
+import time
 from collections import deque
 from collections.abc import Iterable
 from functools import partial
@@ -28,6 +30,12 @@ ATTEMPTS = 3
 REMEMBERED_FAILURES = 256
 REMEMBERED_REPORTS = 4096
 
+REPEAT_SECONDS = 600.0
+"""The report in force is sent again after this time, so that the topic may delete old reports."""
+
+FORGOTTEN_SECONDS = 5.0
+"""The same, for a report that the worker's own page no longer holds."""
+
 STEADY_BYTES = 32 << 20
 """For the reports of steady configurations, which no number of transient ones can evict."""
 
@@ -53,7 +61,8 @@ class AnalysisScheduler:
         recall_plans_from(grid.estimator, partial(_recall, [c for c in caches if c is not None]))
         self._backlog = Backlog()
         self._admission = AdmissionPolicy(self._backlog)
-        self._reported: Cache[bool] = Cache(REMEMBERED_REPORTS)
+        self._reported: Cache[float] = Cache(REMEMBERED_REPORTS)
+        """By topology, when its report was sent. 0 if it is due, and infinity if it cannot be."""
         self._given_up: deque[str] = deque(maxlen=REMEMBERED_FAILURES)
         self._analysing: str | None = None
         self._analysing_outage = False
@@ -78,10 +87,19 @@ class AnalysisScheduler:
         """
         return self.grid.estimator.estimate(snapshot, wait=False, flows=self.grid.settings.flows)
 
-    def on_result(self, result: Result, source: Origin) -> None:
-        """Queue the analyses that a result calls for. `source` is where its snapshot was read."""
+    def on_result(self, result: Result, source: Origin, shown: bool = True) -> None:
+        """Queue the analyses and reports that a result calls for.
+
+        Args:
+            result: The latest result.
+            source: Where its snapshot was read.
+            shown: Whether the worker's page holds the report of its configuration.
+        """
         topology, was_steady = result.flags.topology, self._admission.steady
-        lacking = result.flags.analysis == "pending" or not self._reported.get(topology)
+        sent = self._reported.get(topology)
+        if sent and time.monotonic() > sent + (REPEAT_SECONDS if shown else FORGOTTEN_SECONDS):
+            self._reported.put(topology, sent := 0.0)
+        lacking = result.flags.analysis == "pending" or not sent
         wanted = lacking and topology != self._analysing and topology not in self._given_up
         self._admission.on_result(result, source, wanted)
         steady = self._admission.steady
@@ -116,11 +134,12 @@ class AnalysisScheduler:
         try:
             report = await self._report(request, process)
             await asyncio.to_thread(self._keep, report, request.steady, quiet=not self._backlog)
-            if report.topology not in self._reported:
-                self._reported.put(report.topology, True)
+            if not self._reported.get(report.topology):
+                self._reported.put(report.topology, math.inf)
                 change = await self._changes(request, report, process)
                 for part in await asyncio.to_thread(report_parts, report, name, changes=change):
                     await self._sink.deliver(part)
+                self._reported.put(report.topology, time.monotonic())
         except (AnalysisFailed, Undeliverable) as error:
             which = f"topology {request.topology}" if request.topology else "the steady topology"
             reason = f"no leverage report for {which}: {error}"

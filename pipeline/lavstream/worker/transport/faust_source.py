@@ -5,27 +5,35 @@ An offset is committed only when `publish` has returned for it and for all befor
 
 import asyncio
 import logging
-from contextlib import suppress
-from typing import Any
+import time
+from typing import Any, cast
 
 import faust
-from aiokafka.errors import KafkaError
 from faust.app.base import BootStrategy as FaustBootStrategy
-from faust.types import TP, Message, StreamT
+from faust.types import StreamT
 
 from lavstream.kafka.cluster import REQUEST_SECONDS
-from lavstream.messages import KafkaSource
 from lavstream.settings import Settings
-from lavstream.worker.ports import Handler, Record
-from lavstream.worker.transport.faust_driver import Transport, faust_log
+from lavstream.worker.ports import Handler
+from lavstream.worker.transport.faust_driver import StepMessage, Transport, faust_log
+from lavstream.worker.transport.group_member import GroupMember
+from lavstream.worker.transport.lease import Step
+from lavstream.worker.transport.snapshot_reader import SnapshotReader
 
 log = logging.getLogger(__name__)
 
 COMMIT_SECONDS = 1.0
 """About this much work is repeated after a crash."""
 
-BUFFERED_RECORDS = 32
+BUFFERED_RECORDS = 4
 """Records that wait for the agent. A backlog stays with the broker, and memory stays flat."""
+
+HAND_OVER_SECONDS = 20.0
+"""How long a rebalance waits for the records in flight. With a commit it must fit in
+REBALANCE_SECONDS, or the group would evict us."""
+
+IDLE_SECONDS = 5.0
+"""With a backlog, the next record should never take this long to come."""
 
 
 class FaustSource(faust.App):
@@ -58,82 +66,64 @@ class FaustSource(faust.App):
             topic_disable_leader=True,
             web_enabled=False,
         )
-        self.consumer_options = cluster.consumer_options() | {
-            "group_id": settings.consumer_group,
-            "max_poll_records": BUFFERED_RECORDS,
-            "session_timeout_ms": round(settings.session_seconds * 1000),
-        }
-        self.uncommitted: dict[TP, int] = {}
-        """For a partition, the offset after the last record that was published."""
-        self.expected: dict[TP, int] = {}
-        """For a partition, the offset that should come next."""
-        self.ends: dict[TP, int] = {}
-        self.group_refusal: str | None = None
+        self.member = GroupMember(settings)
+        self.reader = SnapshotReader(self.member, settings)
+        self._group = settings.consumer_group
         self._handler, self._room = handler, asyncio.Semaphore(room)
-        self._reached: dict[TP, int] = {}
         self._in_flight: set[asyncio.Task[None]] = set()
-        self._newest: dict[TP, asyncio.Task[None]] = {}
+        self._newest: dict[int, asyncio.Task[None]] = {}
+        self._worked = time.monotonic()
         self._fault: BaseException | None = None
         self._draining = False
 
         @self.agent(self.topic(cluster.topics.snapshots), name="snapshots")
         async def snapshots(stream: StreamT[bytes]) -> None:
             async for event in stream.events():
-                await self._admit(event.message)
+                await self._admit(cast(StepMessage, event.message).step)
 
-    async def _admit(self, message: Message) -> None:
-        await self._log_deleted_records(message)
+    async def _admit(self, step: Step) -> None:
         await self._room.acquire()
-        if self._fault or self._draining:
+        if self._fault or self._draining or not step.admit():
             self._room.release()
             return
-        self._reached.setdefault(message.tp, message.offset)
-        task = asyncio.create_task(self._process(message, after=self._newest.get(message.tp)))
-        self._newest[message.tp] = task
+        task = asyncio.create_task(self._process(step, after=self._newest.get(step.partition)))
+        self._newest[step.partition] = task
         self._in_flight.add(task)
         task.add_done_callback(self._on_task_done)
 
-    async def _log_deleted_records(self, message: Message) -> None:
-        """Log records that retention has deleted, which aiokafka skips in silence."""
-        expected = self.expected.get(message.tp, message.offset)
-        self.expected[message.tp] = message.offset + 1
-        if message.offset > expected + 1:  # The end of a transaction takes one offset.
-            with suppress(KafkaError):
-                (first,) = (await self.consumer.earliest_offsets(message.tp)).values()
-                if (lost := min(first, message.offset) - expected) > 0:
-                    text = "the broker deleted %d snapshots of partition %d before their turn"
-                    log.error(text, lost, message.partition)
-
-    async def _process(self, message: Message, after: asyncio.Task[None] | None) -> None:
-        source = KafkaSource(message.topic, message.partition, message.offset)
-        record = Record(source, message.key or b"", message.value or b"", message.timestamp)
-        outcome = await self._handler.work(record)
+    async def _process(self, step: Step, after: asyncio.Task[None] | None) -> None:
+        record = step.record
+        outcome = None if record is None else await self._handler.work(record)
         if after is not None:
             await after  # This raises if that one failed, so nothing is committed past it.
-        await self._handler.publish(record, outcome)
-        self.uncommitted[message.tp] = self._reached[message.tp] = message.offset + 1
+        if record is not None:
+            await self._handler.publish(record, outcome)
+        step.finish()
 
     def _on_task_done(self, task: asyncio.Task[None]) -> None:
         self._in_flight.remove(task)
         self._room.release()
+        self._worked = time.monotonic()
         if not task.cancelled():
             self._fault = self._fault or task.exception()
 
-    async def settle(self) -> None:
-        """Wait until no record is in flight."""
-        while self._in_flight:
-            await asyncio.wait(self._in_flight)
+    async def hand_over(self, deadline: float | None = None) -> None:
+        """Close the lease. Finish the records in flight by `deadline` (loop time), or drop them."""
+        if self.member.lease is not None:
+            self.member.lease.closed = True
+        now = asyncio.get_running_loop().time()
+        seconds = HAND_OVER_SECONDS if deadline is None else max(0, deadline - now)
+        if self._in_flight:
+            await asyncio.wait(self._in_flight, timeout=seconds)
+        if left := [task for task in self._in_flight if task.cancel()]:
+            log.warning("%d snapshots are left for the next worker", len(left))
+            await asyncio.wait(left)
+        self._newest.clear()
 
     async def drain(self, deadline: float) -> None:
         """Finish the records in flight by `deadline` (loop time), commit, and leave the group."""
         self._draining = True
-        try:
-            async with asyncio.timeout_at(deadline):
-                await self.settle()
-        except TimeoutError:
-            log.warning("%d snapshots are left for the next worker", len(self._in_flight))
-            for task in self._in_flight:
-                task.cancel()
+        await self.hand_over(deadline)
         if self.started:
             await self.stop()
 
@@ -145,32 +135,24 @@ class FaustSource(faust.App):
     @property
     def not_ready_reason(self) -> str | None:
         """Why no records can arrive at present, or None if they can."""
-        group = self.consumer_options["group_id"]
-        if self.group_refusal:
-            return f"cannot join the consumer group {group}: {self.group_refusal}"
-        return None if self._joined else f"joining the consumer group {group}"
+        if self.member.lacks_leader:
+            return f"a partition of {self.member.topic} has no leader"
+        if self.member.is_consuming and not self.rebalancing:
+            return None
+        return self.member.refusal or f"joining the consumer group {self._group}"
 
     @property
-    def _joined(self) -> bool:
-        """Whether the group has given this worker its share, which may be no partition at all."""
-        return self.rebalancing_count > 0 and not self.rebalancing and not self.should_stop
+    def stuck_reason(self) -> str | None:
+        """What the source should be doing and is not, with no cause in the cluster; or None."""
+        now, excused = time.monotonic(), self.member.refusal or self.member.lacks_leader
+        if self._in_flight or self.not_ready_reason or not self.member.lag():
+            self._worked = now
+        waiting = "snapshots wait, and none arrives" if now > self._worked + IDLE_SECONDS else None
+        return None if excused else self.not_ready_reason or waiting
 
     def lag(self) -> int:
-        """Records in this worker's partitions that are not yet handled."""
-        if not self._joined:
-            return 0
-        ours = self.consumer.assignment() & self._reached.keys()
-        fetched = {tp: self.consumer.highwater(tp) or 0 for tp in ours}
-        # Some brokers misreport their ends, so a partition counts only if a fetch shows a backlog.
-        return sum(
-            max(end, self.ends.get(tp, 0)) - self._reached[tp]
-            for tp, end in fetched.items()
-            if end > self._reached[tp]
-        )
-
-    def on_rebalance_start(self) -> None:
-        super().on_rebalance_start()
-        self._reached = {}
+        """Offsets in this worker's partitions that are not yet handled."""
+        return self.member.lag()
 
     async def on_first_start(self) -> None:
         """Make no data folder: there are no tables, and the file system may be read-only."""

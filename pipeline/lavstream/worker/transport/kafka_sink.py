@@ -2,15 +2,23 @@
 
 import asyncio
 import logging
-from collections import Counter
+import math
+import time
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import dataclass, field
 
-from aiokafka.errors import KafkaError, MessageSizeTooLargeError, RecordListTooLargeError
+from aiokafka.errors import (
+    KafkaError,
+    MessageSizeTooLargeError,
+    RecordListTooLargeError,
+    TopicAuthorizationFailedError,
+)
 
 from lavstream.kafka.cluster import Cluster
-from lavstream.kafka.diagnosis import why_absent
+from lavstream.kafka.diagnosis import explained, why_absent
 from lavstream.kafka.producer import Producer
+from lavstream.kafka.topics import check_leverage_topic, create_topics
 from lavstream.messages import (
     PART_BYTES,
     EstimateMessage,
@@ -24,7 +32,14 @@ from lavstream.worker.ports import Undeliverable
 
 log = logging.getLogger(__name__)
 
-RETRY_SECONDS = 0.5
+RETRY_SECONDS, LONGEST_RETRY_SECONDS = 0.5, 4.0
+"""The pause doubles after each refusal, since each attempt opens a new connection."""
+
+UNCONFIRMED_SECONDS = 3.0
+"""A message that waits longer than this for its confirmation makes the worker not ready."""
+
+CREATE_SECONDS = 10.0
+"""How often topics are asked for, until all have been seen once."""
 
 PROBE_SECONDS = 1.0
 """How often the broker is asked whether it is there."""
@@ -34,6 +49,13 @@ SILENCE_SECONDS = 5.0
 
 TOO_LARGE = (MessageSizeTooLargeError, RecordListTooLargeError)
 """Refusals caused by the message itself. An operator can fix any other, such as an ACL."""
+
+
+@dataclass(eq=False)
+class _Delivery:
+    topic: str
+    started: float = field(default_factory=time.monotonic)
+    refusal: KafkaError | None = None
 
 
 class KafkaSink:
@@ -51,8 +73,10 @@ class KafkaSink:
         self, cluster: Cluster, delivered: Callable[[Message], None] = lambda _: None
     ) -> None:
         self._cluster, self._delivered = cluster, delivered
-        self._producers: dict[bool, Producer] = {}
-        """By whether they compress."""
+        self._plain, self._gzip = Producer(cluster, compress=False), Producer(cluster)
+        self._plain_bytes = dict.fromkeys(cluster.topics.names, PART_BYTES)
+        """By topic, the most that is sent uncompressed. A refusal lowers it."""
+        self._plain_bytes[cluster.topics.leverage] = 0
         self._topic_of = {
             EstimateMessage: cluster.topics.estimates,
             FlagsMessage: cluster.topics.flags,
@@ -61,32 +85,37 @@ class KafkaSink:
         }
         self._no_broker = f"waiting for the broker at {cluster.broker}"
         self._absence: str | None = self._no_broker
-        self._refusals: Counter[str] = Counter()
+        self._deliveries: list[_Delivery] = []
+        self._is_absent, self._login_fails = True, False
 
     @property
     def not_ready_reason(self) -> str | None:
         """Why results cannot be delivered just now."""
-        return self._absence or next(iter(self._refusals), None)
+        return self._absence or next(filter(None, map(self._obstacle, self._deliveries)), None)
+
+    @property
+    def restart_reason(self) -> str | None:
+        """Why only a restart would let results be delivered, or None."""
+        return self._cluster.security.restart_reason() if self._login_fails else None
 
     async def connect(self) -> None:
-        """Wait for the broker, however long it takes, and create the topics if it allows."""
-        for compress in (False, True):
-            self._producers[compress] = await self._connect(compress)
-        await self._producers[False].request_topics()
+        """Wait for the broker and the topics, however long it takes. Create them if it allows."""
+        asked = -math.inf
+        while not await self._probe():
+            if not self._is_absent and time.monotonic() > asked + CREATE_SECONDS:
+                asked = time.monotonic()
+                await create_topics(self._cluster)
+                with suppress(KafkaError):
+                    await self._plain.name_topics(self._cluster.topics.names)
+            else:
+                await asyncio.sleep(RETRY_SECONDS)
+        await check_leverage_topic(self._cluster)
 
     async def watch(self) -> None:
         """Probe the broker, to keep `not_ready_reason` up to date. Runs until cancelled."""
         while True:
-            try:
-                async with asyncio.timeout(SILENCE_SECONDS):
-                    absent = await self._producers[False].absent_topics()
-            except TimeoutError:
-                absent = None
-            if absent is None:
-                self._absence = self._no_broker + await why_absent(self._cluster)
-            else:
-                self._absence = f"waiting for the topics {', '.join(absent)}" if absent else None
             await asyncio.sleep(PROBE_SECONDS)
+            await self._probe()
 
     async def deliver(self, *messages: Message) -> None:
         """Send messages, and retry until each is confirmed.
@@ -107,37 +136,59 @@ class KafkaSink:
         self._delivered(message)
 
     async def close(self) -> None:
-        for producer in self._producers.values():
-            await producer.close()
+        await asyncio.gather(self._plain.close(), self._gzip.close())
 
-    async def _connect(self, compress: bool) -> Producer:
-        while True:
-            with suppress(KafkaError, ValueError):  # The latter comes from SCRAM.
-                return await Producer.connect(self._cluster, compress=compress)
-            self._absence = self._no_broker + await why_absent(self._cluster)
-            await asyncio.sleep(RETRY_SECONDS)
+    async def _probe(self) -> bool:
+        """Whether the broker answers and has all the topics."""
+        names = self._cluster.topics
+        asking = asyncio.create_task(self._plain.describe(*names.names))
+        try:
+            if not (await asyncio.wait([asking], timeout=SILENCE_SECONDS))[0]:
+                self._absence = self._no_broker
+            topics = (await asking).topics
+        except KafkaError:
+            cause = await why_absent(self._cluster)
+            self._absence, self._is_absent = self._no_broker + cause, True
+            self._login_fails = bool(cause)
+            return False
+        finally:
+            asking.cancel()
+        self._is_absent = self._login_fails = False
+        absent = [name for name, topic in topics.items() if not topic.leaders]
+        self._absence = f"waiting for the topics {', '.join(absent)}" if absent else None
+        for name in (name for name in absent if topics[name].forbidden):
+            operation = "Read" if name == names.snapshots else "Write"
+            cause = explained(TopicAuthorizationFailedError(), operation)
+            self._absence = f"cannot use {name}: {cause}"
+        return not absent
+
+    def _obstacle(self, delivery: _Delivery) -> str | None:
+        topic, refusal = delivery.topic, delivery.refusal
+        if refusal is None and time.monotonic() < delivery.started + UNCONFIRMED_SECONDS:
+            return None
+        refusal = refusal or self._plain.refusal_of(topic) or self._gzip.refusal_of(topic)
+        cause = explained(refusal, "Write") if refusal else "the broker does not confirm"
+        return f"cannot deliver to {topic}: {cause}"
 
     async def _send(self, message: Message, fatal: tuple[type[Exception], ...]) -> None:
         topic, value = self._topic_of[type(message)], encode(message)
-        is_report = isinstance(message, ReportMessage)
         key = message.key if isinstance(message, ReportMessage) else message.grid
-        refusal: Counter[str] = Counter()
+        self._deliveries.append(delivery := _Delivery(topic))
+        pause = RETRY_SECONDS
         try:
             while True:
+                plain = len(value) <= self._plain_bytes[topic]
                 try:
-                    if not is_report and len(value) <= PART_BYTES:
-                        with suppress(*TOO_LARGE):
-                            await self._producers[False].send(topic, [(key, value)])
-                            return
-                    await self._producers[True].send(topic, [(key, value)])
-                    return
-                except fatal as error:
-                    cause = f"a result of {len(value)} bytes is too large for the topic {topic}"
-                    raise Undeliverable(cause) from error
+                    return await (self._plain if plain else self._gzip).send(topic, [(key, value)])
                 except KafkaError as error:
-                    self._refusals -= refusal
-                    refusal = Counter([f"cannot deliver to {topic}: {type(error).__name__}"])
-                    self._refusals += refusal
-                    await asyncio.sleep(RETRY_SECONDS)
+                    if plain and isinstance(error, TOO_LARGE):
+                        self._plain_bytes[topic] = len(value) // 2
+                        continue
+                    if isinstance(error, fatal):
+                        cause = f"a result of {len(value)} bytes is too large for the topic {topic}"
+                        raise Undeliverable(f"{cause}: raise its max.message.bytes") from error
+                    delivery.refusal = error
+                await asyncio.sleep(pause)
+                pause = min(2 * pause, LONGEST_RETRY_SECONDS)
         finally:
-            self._refusals -= refusal
+            self._deliveries.remove(delivery)

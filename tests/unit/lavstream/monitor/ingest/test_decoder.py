@@ -21,7 +21,9 @@ def take(desk):
 
     def take(topic, value, offset=0, timestamp=-1):
         place = {"topic": getattr(TOPICS, topic), "partition": 0, "offset": offset}
-        decoder.on_record(SimpleNamespace(value=value, timestamp=timestamp, **place), 0.0)
+        decoder.on_record(
+            SimpleNamespace(headers=(), value=value, timestamp=timestamp, **place), 0.0
+        )
 
     return take
 
