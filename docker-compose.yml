@@ -1,4 +1,5 @@
-# One broker, one worker, a simulated IEEE 14, Prometheus and Grafana. See docs/deployment.md.
+# One broker, one worker, a monitor, a simulated IEEE 14, Prometheus and Grafana.
+# See docs/deployment.md.
 name: lavstream
 
 x-lavstream: &lavstream
@@ -38,6 +39,10 @@ services:
       KAFKA_GROUP_INITIAL_REBALANCE_DELAY_MS: 0
       KAFKA_LOG_DIRS: /var/lib/kafka/data
       KAFKA_LOG_RETENTION_HOURS: 24
+      # Kafka deletes only whole segments, and by default starts a new one once a week.
+      KAFKA_LOG_ROLL_HOURS: 1
+      # A topic that is created by being named would lack the settings that a worker gives it.
+      KAFKA_AUTO_CREATE_TOPICS_ENABLE: "false"
     volumes:
       - kafka:/var/lib/kafka/data
     healthcheck:
@@ -59,6 +64,22 @@ services:
         - python
         - -c
         - from urllib.request import urlopen; urlopen("http://127.0.0.1:9480/readyz")
+
+  monitor:
+    <<: *lavstream
+    command: >-
+      monitor ieee14 /data/meters.csv --grid ieee14 --broker kafka:19092 --http 0.0.0.0:9481
+    ports:
+      - 127.0.0.1:9481:9481
+    depends_on:
+      kafka: {condition: service_healthy}
+    healthcheck:
+      <<: *checked
+      test:
+        - CMD
+        - python
+        - -c
+        - from urllib.request import urlopen; urlopen("http://127.0.0.1:9481/readyz")
 
   simulator:
     <<: *lavstream
