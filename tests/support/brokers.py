@@ -29,10 +29,11 @@ RESULTS = ("estimates", "flags", "leverage", "rejected")
 
 def wait_for(condition, what):
     """The first true value of `condition()`. `what` is a text, or a function that gives one."""
-    deadline = time.monotonic() + PATIENCE_SECONDS
+    deadline, pause = time.monotonic() + PATIENCE_SECONDS, 0.02
     while not (value := condition()):
         assert time.monotonic() < deadline, f"waited in vain: {what() if callable(what) else what}"
-        time.sleep(0.02)
+        time.sleep(pause)
+        pause = min(1.1 * pause, 0.25)  # Asking often takes the core from what is waited for.
     return value
 
 

@@ -30,7 +30,7 @@ async def serve(
         RunError: The address cannot be bound.
     """
     decoder = RecordDecoder(cluster.topics, displays)
-    consumer = TopicConsumer(cluster, decoder.on_record, decoder.overview.lacking_reports)
+    consumer = TopicConsumer(cluster, decoder)
 
     def not_ready_reason() -> str | None:
         return consumer.not_ready_reason

@@ -3,7 +3,6 @@
 import asyncio
 import logging
 import time
-from collections.abc import Callable
 from typing import Any
 
 from aiokafka import TopicPartition
@@ -12,6 +11,7 @@ from aiokafka.errors import KafkaError, TopicAuthorizationFailedError
 from lavstream.kafka.cluster import Cluster
 from lavstream.kafka.consumer import Consumer
 from lavstream.kafka.diagnosis import explained, why_absent
+from lavstream.monitor.ingest.decoder import RecordDecoder
 from lavstream.monitor.ingest.report_index import Place, ReportIndex
 
 log = logging.getLogger(__name__)
@@ -27,23 +27,17 @@ LOOK_BACK = 8
 OUTAGES = (KafkaError, TimeoutError, ValueError)
 """Errors that mean the broker is unavailable. ValueError comes from SCRAM."""
 
-OnRecord = Callable[[Any, float], None]
-"""Takes a record, and its age in seconds if it was written before the consumer started."""
-
 
 class TopicConsumer:
     """Reads the topics from just before their ends, and older leverage reports as needed.
 
     Args:
         cluster: The brokers, and the prefix of the topics.
-        on_record: Called with each record.
-        lacking: Gives the grid and topology of each report that is needed and not at hand.
+        decoder: Takes each record. Its overview says which reports are needed.
     """
 
-    def __init__(
-        self, cluster: Cluster, on_record: OnRecord, lacking: Callable[[], list[tuple[str, str]]]
-    ) -> None:
-        self._cluster, self._on_record, self._lacking = cluster, on_record, lacking
+    def __init__(self, cluster: Cluster, decoder: RecordDecoder) -> None:
+        self._cluster, self._decoder = cluster, decoder
         self._index = ReportIndex()
         self._recalled: list[list[Place]] = []
         """The reports that were last read again, so that a broken one is read only once."""
@@ -107,7 +101,7 @@ class TopicConsumer:
                 consumer.seek(partition, offset)
             self._ends = kept | ends
         for name in created:
-            log.warning("the topic %s was deleted and created again", name)
+            self._decoder.on_new_topic(name)
         self._ids |= {name: each.id for name, each in layout.items() if each.id}
         for name in (topics.estimates, topics.flags, topics.leverage, topics.rejected):
             if layout[name].forbidden:
@@ -133,16 +127,16 @@ class TopicConsumer:
                     old = record.offset < self._ends[partition]
                     if not (record.topic == topics.leverage and self._index.add(record) and old):
                         age = time.time() - record.timestamp / 1e3 if record.timestamp > 0 else 0
-                        self._on_record(record, max(0.0, age) if old else 0)
+                        self._decoder.on_record(record, max(0.0, age) if old else 0)
                 await asyncio.sleep(0)
             await self._recall_reports(consumer)
 
     async def _recall_reports(self, consumer: Any) -> None:
-        wanted = [self._index.places(grid, topology) for grid, topology in self._lacking()]
+        wanted = [self._index.places(*each) for each in self._decoder.overview.lacking_reports()]
         for places in wanted:
             for partition, offset in () if places in self._recalled else places:
                 if record := await consumer.fetch_one(partition, offset):
-                    self._on_record(record, 0)
+                    self._decoder.on_record(record, 0)
         self._recalled = wanted
 
     def _set_readiness(self, not_ready_reason: str | None) -> None:

@@ -104,8 +104,6 @@ class RecordDecoder:
         self._queues: dict[str, dict[int, _PendingOffsets]] = defaultdict(
             lambda: defaultdict(_PendingOffsets)
         )
-        self._newest: dict[int, int] = {}
-        """By partition, the offset of the last snapshot."""
         self._kinds: dict[str, type[Message]] = {
             topics.estimates: _Estimate,
             topics.flags: _Flags,
@@ -144,16 +142,18 @@ class RecordDecoder:
             queue.finish(source.offset)
         self.overview.on_message(message, stamp, ago)
 
+    def on_new_topic(self, topic: str) -> None:
+        """Take note that a topic was deleted and created again, so that its offsets start anew."""
+        log.warning("the topic %s was deleted and created again", topic)
+        if topic == self._topics.snapshots:
+            self._queues.clear()
+
     def _skip(self, record: Any, cause: object) -> None:
         self._broken.inc()
         place = record.topic, record.partition, record.offset
         log.warning("skipped a record of %s, partition %d, offset %d: %.200s", *place, cause)
 
     def _on_snapshot(self, record: Any, stamp: float | None) -> None:
-        if record.offset < self._newest.get(record.partition, 0):  # The topic is a new one.
-            for queues in self._queues.values():
-                queues.pop(record.partition, None)
-        self._newest[record.partition] = record.offset
         if (queue := self._queue(peek_grid(record.value), record.partition)) is not None:
             queue.add(record.offset)
         source = KafkaSource(record.topic, record.partition, record.offset)
