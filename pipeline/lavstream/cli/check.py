@@ -1,5 +1,6 @@
 """`lavstream check`: lists every fault in a grid's files at once."""
 
+import sys
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import asdict
@@ -10,6 +11,7 @@ from typer import Argument, Exit, Option
 from lavstream.cli import FAILED, WRONG_CALL
 from lavstream.cli.common import options, snapshot_input
 from lavstream.cli.common.output import show_json, show_lines
+from lavstream.terminal import printable
 
 if TYPE_CHECKING:
     from lavgrid._service import Finding
@@ -60,11 +62,9 @@ def check(
         show_json({"findings": listed, "files": files})
     else:
         counts = ", ".join(f"{n} {level}{'s' * (n > 1)}" for level, n in levels.items())
-        show_lines(
-            f"{file}: {account.summary(len(account.unused))}"
-            for file, account in accounts.by_file.items()
-            if account.unused
-        )
+        for file, account in accounts.by_file.items():
+            if account.unused:
+                print(printable(f"{file}: {account.summary(len(account.unused))}"), file=sys.stderr)
         show_lines([*_lines(findings), f"{counts}." if counts else "No faults found."])
     if levels["error"] or levels["warning"]:
         raise Exit(WRONG_CALL if levels["error"] else FAILED)

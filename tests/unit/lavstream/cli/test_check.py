@@ -240,8 +240,8 @@ def test_compact_snapshots_are_checked_with_added_zero_injections(capsys, tmp_pa
 def test_what_a_reader_leaves_out_is_shown_once(capsys):
     files = CASES / "raw" / "idle-induction-machine.raw", CASES / "raw" / "meters.csv"
     code, out, err = run_command(capsys, "check", *files)
-    assert (code, err) == (0, "")
-    assert "Read: bus (3), generator (1), load (1), branch (1), transformer (1), induction" in out
+    assert (code, err.count("\n")) == (0, 1)
+    assert "Read: bus (3), generator (1), load (1), branch (1), transformer (1), induction" in err
     assert re.search(r"note: .*\.raw: .* left out: induction machine 3-1\n1 note\.", out)
     (report,) = run_command(capsys, "check", *files, "--json").lines
     assert report["files"][0]["read"]["branch"] == 1
