@@ -34,6 +34,7 @@ check-install: $(VENV)/.dev
 # Minutes each, and best on an idle machine. docs/measurements.md and docs/speed.md have the results.
 bench: $(VENV)/.dev .kafka/fetched
 	$(BIN)/python benchmarks/solver.py
+	$(BIN)/python benchmarks/node_breaker.py
 	PYTHONPATH=tests $(BIN)/python benchmarks/stream.py
 
 faults: $(VENV)/.dev .kafka/fetched

@@ -1,6 +1,7 @@
 """Node-breaker models built with pypowsybl, their switchings, and its load flow as the truth."""
 
 from collections import defaultdict
+from functools import cache
 from itertools import pairwise, product
 
 import numpy as np
@@ -120,9 +121,9 @@ def with_substations(plain):
 class Model:
     """A pypowsybl network, and our reading of it."""
 
-    def __init__(self, grid, network=None):
+    def __init__(self, grid):
         self.grid, self.filed = grid, grid.get_switches().open
-        self.network = network or parse_xiidm(grid.save_to_string("XIIDM"), node_breaker=True)
+        self.network = parse_xiidm(grid.save_to_string("XIIDM"), node_breaker=True)
         self.kv = grid.get_voltage_levels().nominal_v
 
     def switching(self, *toggled):
@@ -185,3 +186,21 @@ class Model:
             for name in values:
                 values[name] += rng.normal() * (SIGMA_PU if name[0] == "V" else SIGMA_MW)
         return values
+
+    def errors_in_sigmas(self, result):
+        """Those of the busbars' voltages and the lines' flows, over the result's error bars."""
+        truth, lines, flows = self.voltages(), self.grid.get_lines().fillna(0), result.flows
+        bus = [*map(self.network.find_bus, truth.index)]
+        line = [*map(self.network.find_branch, lines.index)]
+        errors = [
+            (result.estimate.vm_pu[bus] - abs(truth)) / result.estimate.vm_sd_pu[bus],
+            (flows.p_from_mw[line] - lines.p1) / (flows.p_from_sd_mw[line] + 1e-6),
+            (flows.q_to_mvar[line] - lines.q2) / (flows.q_to_sd_mvar[line] + 1e-6),
+        ]
+        return np.concatenate(errors)
+
+
+@cache
+def ieee14():
+    """The IEEE 14-bus grid with substations. Call `solve` before using its truth."""
+    return Model(with_substations(pypowsybl.network.create_ieee14()))

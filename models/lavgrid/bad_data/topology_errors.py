@@ -82,12 +82,14 @@ def suspect_branches(
             if gain[system.active].sum() > -DECISIVE_READINGS / 2:
                 gains[trial] = gain
 
+    # A reading behind an open switch takes no part in the fit, so no other flag would show it.
+    votes = 1 + silenced(observation) * (model.meters.network.substations is not None)
     suspects: list[Trial] = []
     explained = np.zeros(len(model.meters), bool)
     for trial in sorted(gains, key=lambda trial: -gains[trial].sum()):
         gain = gains[trial]
         tied = any(gains[named].sum() - gain.sum() < TIE_READINGS for named in suspects)
-        if tied or gain[~explained].sum() > DECISIVE_READINGS:
+        if tied or (gain * votes)[~explained].sum() > DECISIVE_READINGS:
             suspects.append(trial)
             explained |= gain > TIE_READINGS
     return list(dict.fromkeys(place for trial in suspects for place in trial.named))
@@ -102,6 +104,8 @@ def _trials(observation: Observation, branches: list[int], bad: Indices) -> list
         return []
     connections = resolve(model.meters.network, observation.snapshot.switching).connections
     assert connections is not None
+    heard = model.meters.branch[silenced(observation) & model.on_branch]
+    branches = list(dict.fromkeys([*branches, *heard.tolist()]))
     switches = SwitchTrials(observation, connections, bad)
     of_branches = [trial for branch in branches[:MOST_FITS] for trial in switches.of_branch(branch)]
     trials = *of_branches[:MOST_SWITCH_FITS], *switches.in_substations()[:MOST_SWITCH_FITS]

@@ -15,7 +15,7 @@ _LISTS = ("bad", "dropped", "exposed", "missing", "unknown", "suspect_branches")
 _STATE = ("vm_pu", "va_deg")
 
 _QUALITY = ("quality", "reasons", "chi_square", "degrees_of_freedom")
-_DOUBTS = ("ambiguous", "jumped", "doubtful_buses")
+_DOUBTS = ("ambiguous", "jumped", "doubtful_buses", "pseudo_buses", "assumed_branches", "overruled")
 _ERROR_BARS = ("vm_sd_pu", "va_sd_deg")
 
 
@@ -47,7 +47,7 @@ def _cells(answer: Estimated | RejectedMessage) -> dict[str, object]:
     estimate, flags = answer.estimate, answer.flags
     cells["reasons"] = " ".join(estimate.reasons)
     cells["ambiguous"] = "; ".join(map(" ".join, flags.ambiguous))
-    for name in (*_LISTS, "jumped", "doubtful_buses"):
+    for name in (*_LISTS, *_DOUBTS[1:]):
         cells[name] = " ".join(getattr(entry, "id", entry) for entry in getattr(flags, name))
     for part in _STATE + _ERROR_BARS:
         for bus, value in zip(estimate.buses, getattr(estimate, part), strict=True):

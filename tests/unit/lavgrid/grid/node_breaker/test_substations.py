@@ -9,12 +9,12 @@ from lavgrid import InputError, Switching
 from lavgrid.grid.powerflow import solve_power_flow
 from lavgrid.grid.switching import resolve
 from lavgrid.grid.topology import Topology
-from support.substations import Model, with_substations
+from support.substations import Model, ieee14, with_substations
 
 
 @pytest.fixture(scope="module")
 def small():
-    return Model(with_substations(pypowsybl.network.create_ieee14()))
+    return ieee14()
 
 
 def assert_same_power_flow(model, toggled):
