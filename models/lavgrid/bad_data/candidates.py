@@ -24,7 +24,18 @@ NEW_SUSPECTS = 64
 """Beside those that came with the linearisation. One huge error makes every residual large, and
 the next linearisation finds what is left."""
 
-COLUMNS_AT_ONCE = 128
+SUBSTITUTE_SQUARES = 150.0
+"""A meter that would leave more than this of a suspect's error unexplained is no substitute for it,
+unless it explains half: it may then be one of two. Noise accounts for under half of this figure."""
+
+UNSURE_VARIANCE = 10.0
+"""A suspect that the others predict no better than this is always weighed again."""
+
+ALIBI_SQUARES = 9.0
+"""A steady meter with a smaller residual is no substitute for one that has jumped."""
+
+PROBES = 6
+COLUMNS_AT_ONCE = 64
 
 
 class Linearisation:
@@ -75,19 +86,23 @@ class Linearisation:
         pivots = np.where(self.pivots > LEAST_REDUNDANCY, self.pivots, np.inf)
         return np.add.reduceat(self.residuals**2 / pivots, self.meters.first_row)
 
-    def explanation(self, price: Floats, departed: Mask) -> Explanation | None:
-        """The suspects as an explanation, among the meters that could change it.
+    def explanation(self, price: Floats, departed: Mask, steady: Mask) -> Explanation | None:
+        """The meters whose verdict is open, as an explanation. All others keep theirs.
 
         Args:
             price: By meter, what it costs to call it bad.
             departed: By meter, those that the previous frame speaks against.
+            steady: By meter, those that it speaks for.
         Returns:
-            None if there is no suspect, and no meter whose residual is worth its price.
+            None if no verdict is open.
         """
         excess = np.where(self.suspects, 0.0, self.squares - price)
         new = np.flatnonzero(excess > 0)
         new = new[np.argsort(-excess[new])[: NEW_SUSPECTS + self.suspects.sum()]]
-        if not len(seeds := np.union1d(np.flatnonzero(self.suspects), new)):
+        variances = np.maximum.reduceat(self.pivots, self.meters.first_row)
+        unsure = self.suspects & ((self.squares < price) | (variances > UNSURE_VARIANCE))
+        substitutes = self._substitutes(self.suspects & ~unsure, departed, steady)
+        if not len(seeds := np.union1d(np.flatnonzero(unsure | substitutes), new)):
             return None
         meters = self.meters
         chosen = np.union1d(seeds, self._closest(self._rows_of(seeds), departed))
@@ -108,6 +123,31 @@ class Linearisation:
         steps = self._unit_steps(rows)
         k = np.diag(np.where(self._out[rows], -1, 1 + TRACE_VARIANCE)) - self.moves(steps)[rows]
         return np.asarray(-steps @ np.linalg.solve(k, self.residuals[rows]))
+
+    def _substitutes(self, suspects: Mask, departed: Mask, steady: Mask) -> Mask:
+        """The believed meters that might take the blame in place of one of these suspects.
+
+        With t a suspect's normalised residual and c its squared correlation with another meter's,
+        blaming that one instead leaves t^2 (1 - c) unexplained. A few solves with random signs give
+        each meter its sum of c / ((1 - c) t^2) over all the suspects, in time linear in the grid.
+        """
+        meters, found = self.meters, np.zeros(len(suspects), bool)
+        has_alibi = steady & (self.squares < ALIBI_SQUARES)
+        for group, rivals in ((suspects & ~departed, True), (suspects & departed, ~has_alibi)):
+            if not len(rows := self._rows_of(np.flatnonzero(group))):
+                continue
+            probes = min(len(rows), PROBES)
+            signs = np.random.default_rng(0).choice([-1.0, 1.0], (len(rows), probes))
+            pulls = np.zeros((len(self.residuals), probes))
+            pulls[rows] = np.eye(probes) if len(rows) == probes else signs / np.sqrt(probes)
+            squares = np.minimum(self.squares[meters.row_meter[rows]], SUBSTITUTE_SQUARES)
+            sizes = self.pivots[rows] * squares
+            pulls[rows] /= (np.sqrt(sizes) * self._factors[rows])[:, None]
+            shared = (self.moves(self.least_squares.step(pulls)) ** 2).sum(axis=1)
+            odds = np.maximum.reduceat(shared / (self.pivots + TRACE_VARIANCE), meters.first_row)
+            reach = np.where(departed, DEPARTED_REACH, 1.0)
+            found |= rivals & (odds * reach > 1 / SUBSTITUTE_SQUARES)
+        return found & ~self.suspects
 
     def _rows_of(self, chosen: Indices) -> Indices:
         first, is_phasor = self.meters.first_row[chosen], self.meters.is_phasor[chosen]

@@ -164,7 +164,10 @@ class _Evidence:
         With S the projection on least-squares residuals, e = S r, and M the way that the flow
         shows in the rows, the sum of squares falls by e'M (M'S M)^-1 M'e.
         """
-        if not len(chosen := np.flatnonzero(branches)) or len(self._bad) < DECISIVE_READINGS:
+        if len(chosen := np.flatnonzero(branches)):
+            bad_nearby = self._incidence.sums(chosen, self._at_node(self._bad))
+            chosen = chosen[bad_nearby > DECISIVE_READINGS]
+        if not len(chosen):
             return []
         weights = cap_exact_weights(self._observed.weights)
         least_squares = LeastSquares(

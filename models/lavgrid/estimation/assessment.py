@@ -82,4 +82,4 @@ def _memory(
     row_meter = model.meters.row_meter
     errors = model.residual(observation.z, verification.fit.state) * (bad & departed)[row_meter]
     errors = np.where(in_question[row_meter], innovations.values, errors)
-    return memory_of(observation, innovations, bad, errors, jumped_at, undecided)
+    return memory_of(observation, innovations, errors, jumped_at, undecided)

@@ -25,6 +25,9 @@ DEPARTED_FALSE_ALARM_RATE = 1e-2
 """For the readings that left the previous frame, taken together. Few do, and most of those that
 disagree with the others are bad, so they are tested at a lower threshold."""
 
+FEW_DEPARTED = 0.25
+"""Up to this share of the steady readings, those that have departed are suspects from the start."""
+
 STEADY_SURCHARGE = 9.0
 SURCHARGE_CORRELATION = 0.01
 """Added to the price of a steady meter whose residual goes with that of one that has departed."""
@@ -82,7 +85,9 @@ def verify(problem: Problem, state: Floats, innovations: Innovations) -> Verific
     price = squared_limits(np.where(innovations.departed, lowered, limit), meters.is_phasor)
 
     bad = meters.sizes(weights * problem.residual(state)) ** 2 > price.max()
-    bad |= innovations.still_bad
+    if innovations.departed.sum() <= FEW_DEPARTED * innovations.steady.sum():
+        # LAV may follow a leverage point and blame its neighbours. The jump tells which is which.
+        bad = innovations.departed | (bad & ~innovations.steady)
     fit, seen = None, set[bytes]()
     for rounds_left in reversed(range(MOST_ROUNDS)):
         linearisation = Linearisation(problem, state, bad)
@@ -115,8 +120,9 @@ def _search(
     linearisation: Linearisation, price: Floats, innovations: Innovations, thorough: bool
 ) -> tuple[Mask, list[Rival]]:
     """Unless `thorough`, swaps are left to the next round if single moves change the suspects."""
-    bad = np.zeros(len(price), bool)
-    if (explanation := linearisation.explanation(price, innovations.departed)) is None:
+    bad = linearisation.suspects.copy()
+    explanation = linearisation.explanation(price, innovations.departed, innovations.steady)
+    if explanation is None:
         return bad, []
     departed = np.flatnonzero(innovations.departed[explanation.meters])
     near = np.zeros(len(explanation.meters), bool)
@@ -128,7 +134,7 @@ def _search(
     rivals = []
     if thorough or np.array_equal(explanation.bad, linearisation.suspects[explanation.meters]):
         # The more meters are bad, the less surprising one more is.
-        odds = len(price) / (1 + explanation.bad.sum())
+        odds = len(price) / (1 + bad.sum())
         rebate = max(0.0, price.max() - 2 * np.log(odds * USUAL_ERROR_SIGMAS))
         rivals = best_explanation(explanation, innovations.departed, rebate)
     bad[explanation.meters] = explanation.bad

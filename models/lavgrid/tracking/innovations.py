@@ -33,8 +33,6 @@ class FrameMemory:
     """The readings. NaN where there was none, or where the frame could not judge it."""
     error: Floats
     """By how much each reading was taken to be off; 0 if it was believed."""
-    bad: Mask
-    """By meter, whether it was left out."""
     jumped_at: Floats
     """By meter, when it made a jump that is still unexplained; else NaN."""
     movement: Floats
@@ -59,11 +57,6 @@ class Innovations:
     """Those that read about what was believed."""
     movement: Floats
     """As in `FrameMemory`."""
-
-    @property
-    def still_bad(self) -> Mask:
-        """Those that the previous frame left out, and that have not come back."""
-        return self.departed & self.previous.bad if self.previous else self.departed
 
 
 def innovations_of(observation: Observation, previous: FrameMemory | None) -> Innovations:

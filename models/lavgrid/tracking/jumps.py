@@ -84,7 +84,6 @@ def _corroborated(
 def memory_of(
     observation: Observation,
     innovations: Innovations,
-    bad: Mask,
     errors: Floats,
     jumped_at: Floats,
     undecided: Mask,
@@ -94,7 +93,6 @@ def memory_of(
     Args:
         observation: The snapshot.
         innovations: Its readings against the previous frame.
-        bad: By meter, those that were left out.
         errors: By row in pu, by how much each reading is taken to be off.
         jumped_at: What `unexplained_jumps` gave.
         undecided: By meter, those that may be bad or sound. The next frame gets no word on them.
@@ -115,7 +113,6 @@ def memory_of(
         switching=system.model.switching_key,
         z=z,
         error=errors,
-        bad=bad,
         jumped_at=jumped_at,
         movement=innovations.movement,
         frames=previous.frames + 1 if previous else 0,
