@@ -39,20 +39,25 @@ class Rival(NamedTuple):
     """What it costs more."""
     severity: float = 0.0
     """What it adds to the sum of log(error squared) over the bad meters, in usual gross errors."""
+    price: float = 0.0
+    """The part of its cost that is the prices of meters. The rest is chi-square."""
 
     @property
     def preference(self) -> float:
         """Its cost, with near ties going to the smaller errors: if wrong, they do less harm."""
         return self.cost + TIE_BREAK * self.severity
 
-    def is_close(self, rebate: float) -> bool:
-        """Whether it may be the truth: as priced, or if one more fault, or a milder one, is no
-        great surprise. `rebate` comes off the price of each meter that it blames beyond as many."""
-        lenient = self.cost + self.severity - rebate * max(0, len(self.blamed) - len(self.cleared))
-        return bool(len(self.blamed)) and min(self.cost, lenient) < RIVAL_MARGIN
+    def lead(self, rebate: float) -> float:
+        """How far the chosen explanation is ahead of it.
+
+        That is its cost, or less if one more fault, or a milder one, is no great surprise. `rebate`
+        comes off the price of each meter by which it blames more than it clears.
+        """
+        more = max(0, len(self.blamed) - len(self.cleared))
+        return min(self.cost, self.cost + self.severity - rebate * more)
 
 
-def best_explanation(explanation: Explanation, departed: Mask, rebate: float) -> list[Rival]:
+def best_explanation(explanation: Explanation, departed: Mask) -> list[Rival]:
     """Change an explanation until no swap lowers its cost.
 
     Each bad meter is cleared in turn, and the best explanation without it is sought nearby.
@@ -60,9 +65,8 @@ def best_explanation(explanation: Explanation, departed: Mask, rebate: float) ->
     Args:
         explanation: One that no single move improves. It is changed in place.
         departed: By meter, those that the previous frame speaks against. They are a second start.
-        rebate: By how much the price of a meter overstates the odds against one more fault.
     Returns:
-        The explanations that blame other meters and cost less than RIVAL_MARGIN more.
+        The best of the explanations that blame other meters, however much more they cost.
     """
     untried = explanation.bad.copy()
     rivals: dict[int, list[Rival]] = {}
@@ -76,7 +80,7 @@ def best_explanation(explanation: Explanation, departed: Mask, rebate: float) ->
             continue
         found = list(_alternatives(explanation.part(near), departed))
         best = min(found, key=lambda rival: rival.preference, default=None)
-        rivals[candidate] = [rival for rival in found if rival.is_close(rebate)]
+        rivals[candidate] = [rival for rival in found if len(rival.blamed)]
         if best is not None and best.preference < -LEAST_GAIN:
             before = explanation.bad.copy()
             for meter in (*best.cleared, *best.blamed):
@@ -113,9 +117,9 @@ def _alternatives(local: Explanation, departed: Mask) -> Iterator[Rival]:
         if (key := other.bad.tobytes()) not in seen:
             seen.add(key)
             cleared, blamed = was_bad & ~other.bad, other.bad & ~was_bad
-            yield Rival(
-                local.meters[cleared], local.meters[blamed], other.cost, _severity(other) - severity
-            )
+            price = local.price[blamed].sum() - local.price[cleared].sum()
+            costs = other.cost, _severity(other) - severity, price
+            yield Rival(local.meters[cleared], local.meters[blamed], *costs)
 
 
 def _severity(explanation: Explanation) -> float:

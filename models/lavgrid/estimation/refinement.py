@@ -1,15 +1,15 @@
 """Verify and refine: confirm or clear the suspects together, and fit least squares to the rest."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from lavgrid.bad_data.candidates import Linearisation
-from lavgrid.bad_data.joint_test import USUAL_ERROR_SIGMAS, Rival, best_explanation
+from lavgrid.bad_data.joint_test import Rival, best_explanation
+from lavgrid.bad_data.rivals import close_rivals, fit_without
 from lavgrid.numerics.arrays import Floats, Mask
 from lavgrid.numerics.statistics import squared_limits, threshold
 from lavgrid.solvers.problem import Fit, Problem
-from lavgrid.solvers.wls import fit_wls
 from lavgrid.tracking.innovations import Innovations
 
 MOST_ROUNDS = 8
@@ -17,9 +17,6 @@ MOST_ROUNDS = 8
 LINEAR_SIGMAS = 0.3
 """If the refined fit's residuals are this close to those that the linearisation foretold, its
 verdicts and variances stand, and the model is not linearised again."""
-
-CONVERGED_SIGMAS = 1e-2
-"""A step that moves no row by more is the last. What it leaves is some hundred times less."""
 
 DEPARTED_FALSE_ALARM_RATE = 1e-2
 """For the readings that left the previous frame, taken together. Few do, and most of those that
@@ -88,32 +85,56 @@ def verify(problem: Problem, state: Floats, innovations: Innovations) -> Verific
     if innovations.departed.sum() <= FEW_DEPARTED * innovations.steady.sum():
         # LAV may follow a leverage point and blame its neighbours. The jump tells which is which.
         bad = innovations.departed | (bad & ~innovations.steady)
-    fit, seen = None, set[bytes]()
-    for rounds_left in reversed(range(MOST_ROUNDS)):
+    fit, tried = None, set[bytes]()
+    for _ in range(MOST_ROUNDS):
         linearisation = Linearisation(problem, state, bad)
         found, rivals = _search(linearisation, price, innovations, thorough=fit is not None)
-        stands = np.array_equal(found, bad)
-        # Tied meters can take turns, since each fit is linearised in favour of the other.
-        if fit is not None and (stands or found.tobytes() in seen or not rounds_left):
-            settled = stands or found.tobytes() in seen
-            if not stands:
-                rivals.append(Rival(np.flatnonzero(bad & ~found), np.flatnonzero(found & ~bad)))
-            return Verification(problem, fit, linearisation, rivals, settled)
-        bad = found
-        seen.add(bad.tobytes())
-        start = state + linearisation.step if stands else state
-        if stands and problem.model.linear:
-            fit = Fit(start, problem.residual(start), True, 1, np.nan)
-        else:
-            believed = np.where(bad[meters.row_meter], 0.0, problem.weights)
-            fit = fit_wls(replace(problem, weights=believed), start, CONVERGED_SIGMAS)
+        if fit is None and np.array_equal(found, bad):
+            fit = _completed_step(problem, state, linearisation)
+            if not fit.converged:
+                break
+            if abs(weights * fit.residual - linearisation.residuals).max() > LINEAR_SIGMAS:
+                state = fit.state
+                continue
+        if fit is not None:
+            tried.add(bad.tobytes())
+            found, rivals = _weighed(problem, fit, linearisation, found, rivals, price.max())
+            # Tied meters can take turns, since each fit is linearised in favour of the other.
+            if found.tobytes() in tried:
+                return Verification(problem, fit, linearisation, rivals, settled=True)
+        bad, fit = found, fit_without(problem, found, state)
         if not fit.converged:
-            last = Fit(state, problem.residual(state), False, 0, np.nan)
-            return Verification(problem, last, linearisation, [], False)
+            break
         state = fit.state
-        if stands and abs(weights * fit.residual - linearisation.residuals).max() < LINEAR_SIGMAS:
-            return Verification(problem, fit, linearisation, rivals, True)
-    raise AssertionError("the last round returns")
+    last = Fit(state, problem.residual(state), False, 0, np.nan)
+    return Verification(problem, last, Linearisation(problem, state, bad), [], settled=False)
+
+
+def _completed_step(problem: Problem, state: Floats, linearisation: Linearisation) -> Fit:
+    """Least squares without the linearisation's suspects. For a linear model, that is its step."""
+    start = state + linearisation.step
+    if problem.model.linear:
+        return Fit(start, problem.residual(start), True, 1, np.nan)
+    return fit_without(problem, linearisation.suspects, start)
+
+
+def _weighed(
+    problem: Problem,
+    fit: Fit,
+    linearisation: Linearisation,
+    found: Mask,
+    rivals: list[Rival],
+    price: float,
+) -> tuple[Mask, list[Rival]]:
+    """The bad meters to fit next, which may be this fit's own; and this fit's close rivals."""
+    bad = linearisation.suspects
+    if not np.array_equal(found, bad):
+        theirs = close_rivals(problem, fit, linearisation, rivals, price, refit=False)
+        return found, [Rival(np.flatnonzero(bad & ~found), np.flatnonzero(found & ~bad)), *theirs]
+    rivals = close_rivals(problem, fit, linearisation, rivals, price)
+    if rivals and (best := min(rivals, key=lambda rival: rival.preference)).preference < -1:
+        found[best.cleared], found[best.blamed] = False, True
+    return found, rivals
 
 
 def _search(
@@ -133,9 +154,6 @@ def _search(
     explanation.descend()
     rivals = []
     if thorough or np.array_equal(explanation.bad, linearisation.suspects[explanation.meters]):
-        # The more meters are bad, the less surprising one more is.
-        odds = len(price) / (1 + bad.sum())
-        rebate = max(0.0, price.max() - 2 * np.log(odds * USUAL_ERROR_SIGMAS))
-        rivals = best_explanation(explanation, innovations.departed, rebate)
+        rivals = best_explanation(explanation, innovations.departed)
     bad[explanation.meters] = explanation.bad
     return bad, rivals

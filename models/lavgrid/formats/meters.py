@@ -232,7 +232,7 @@ def _meter(
         angle_unit=record.get("angle_unit"),
         angle_offset=number.get("angle_offset", 0.0),
         line=line,
-        sigma_angle=number.get("sigma_angle", 0.0),
+        sigma_angle=number.get("sigma_angle", 0.0) if "sigma" in number else 0.0,
         in_use=in_use is not False,
         equipment=equipment,
         side=_SIDES.get(side),

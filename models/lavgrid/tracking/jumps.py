@@ -101,8 +101,11 @@ def memory_of(
     row_meter = system.model.meters.row_meter
     undecided = undecided & np.isnan(jumped_at)
     z = np.where((system.active & ~undecided)[row_meter], observation.z, np.nan)
-    errors = np.where(np.isnan(z), 0.0, errors)
+    errors, movement = np.where(np.isnan(z), 0.0, errors), innovations.movement
     if previous is not None:
+        # A fault that comes and goes must not be learnt as the meter's usual movement.
+        faulty = undecided | (system.model.meters.sizes(abs(errors) + abs(innovations.carried)) > 0)
+        movement = np.where(faulty, previous.movement, movement)
         # A faulty meter that misses a frame is still faulty when it comes back.
         absent = ~system.active & (system.model.meters.sizes(innovations.carried) > 0)
         z = np.where(absent[row_meter], innovations.before, z)
@@ -114,6 +117,6 @@ def memory_of(
         z=z,
         error=errors,
         jumped_at=jumped_at,
-        movement=innovations.movement,
+        movement=movement,
         frames=previous.frames + 1 if previous else 0,
     )

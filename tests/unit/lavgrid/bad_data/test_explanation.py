@@ -49,6 +49,6 @@ def test_each_move_costs_what_a_refit_says(seed, parts, whole_sweeps, monkeypatc
 def test_the_search_finds_the_cheapest_of_all_small_sets(seed, parts):
     explanation, cost, _ = case(seed, parts)
     explanation.descend()
-    best_explanation(explanation, np.zeros(14, bool), 0.0)
+    best_explanation(explanation, np.zeros(14, bool))
     cheapest = min((s for size in range(4) for s in combinations(range(14), size)), key=cost)
     assert tuple(np.flatnonzero(explanation.bad)) == cheapest

@@ -195,3 +195,18 @@ def test_phasors_that_turn_together_off_nominal_frequency_have_not_jumped():
 def test_an_option_out_of_range_is_named(option):
     with pytest.raises(InputError, match=f"field {next(iter(option))}"):
         Estimator(NETWORK, METERS, **option)
+
+
+def test_a_fault_that_comes_and_goes_is_not_learnt_as_usual(new):
+    estimator = new(solver="interior")
+    for second in range(60):
+        result = estimator.estimate(frame(second, {"Pf7-8": 50 * (second % 3 == 2)}))
+        assert verdict(result) == (["Pf7-8"] * (second % 3 == 2), ())
+
+
+@pytest.mark.parametrize("size", [50, -120])
+def test_the_bend_of_the_model_hides_no_tie_in_a_frame_alone(new, size):
+    estimator = new(lookback=0, solver="interior")
+    for second in range(30):
+        bad, groups = verdict(estimator.estimate(frame(second, {"Pf7-8": size})))
+        assert bad == ["Pf7-8"] or any("Pf7-8" in group for group in groups)
