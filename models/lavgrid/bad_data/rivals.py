@@ -78,4 +78,4 @@ def _refitted(
         return rival._replace()
     before = (weights * fit.residual)[~linearisation.suspects[row_meter]]
     after = (weights * other.residual)[~bad[row_meter]]
-    return rival._replace(cost=rival.price + after @ after - before @ before)
+    return rival._replace(cost=rival.price + float(after @ after - before @ before))
