@@ -24,7 +24,7 @@ from lavstream.terminal import start_logging
 
 FILE_FRAMES = 100
 
-Placement = Literal["scada", "pmu", "mixed"]
+Placement = Literal["scada", "pmu", "mixed", "thin"]
 
 METERS = Argument(metavar="METERS", help="The meters, as CSV. Without it, they are placed.")
 OUTPUT = Option("--output", "-o", metavar="FILE", help="Write here, not to standard output.")
