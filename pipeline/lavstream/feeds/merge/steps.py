@@ -1,11 +1,13 @@
 """Detection of a change in the grid since the last scan, from the phasors alone."""
 
+import math
 from collections.abc import Mapping
 
 import numpy as np
 
-STEP_RATIO = 16.0
-"""A phasor has stepped if the square of its movement is this many times the usual."""
+STEP_RATIO, FEW_PHASORS, RATIO_PER_LOG = 16.0, 16, 4.0
+"""A phasor has stepped if the square of its movement is STEP_RATIO times the usual. Among more than
+a few, noise reaches that too often, so the ratio grows with the logarithm of their number."""
 
 CLEAR_RATIO = 2.0
 """A step within this many times that limit may be noise, and must last for a second frame."""
@@ -17,8 +19,9 @@ RAMP_STEP, RAMP_SHARE = 0.02, 0.25
 """However usual it is, the grid has changed once this share of the phasors has moved so far."""
 
 LEARNT_FRAMES = 600
-YOUNG_FRAMES = 8
-"""The usual movement is a mean over so many frames, and is widened while it rests on few."""
+LEAST_FRAMES, YOUNG_FRAMES = 4, 20
+"""The usual movement is a mean over up to LEARNT_FRAMES. It is not used until it rests on the least
+number, and is widened while it is young."""
 
 SMOOTHED_FRAMES = 4
 
@@ -52,9 +55,10 @@ class StepDetector:
             return False
         (last, smooth, base), (noise, usual, frames) = self._values[:, rows], self._learnt[:, rows]
         moved, size = abs(now - base) ** 2, abs(base) ** 2
-        ratio = STEP_RATIO * (1 + (YOUNG_FRAMES / np.maximum(frames, 1)) ** 2)
+        crowd = RATIO_PER_LOG * math.log(max(len(rows) / FEW_PHASORS, 1))
+        ratio = (STEP_RATIO + crowd) * (1 + (YOUNG_FRAMES / np.maximum(frames, 1)) ** 2)
         limit, noise_limit = (
-            np.where(frames > 0, np.maximum(ratio * mean, LEAST_STEP**2 * size), np.inf)
+            np.where(frames >= LEAST_FRAMES, np.maximum(ratio * mean, LEAST_STEP**2 * size), np.inf)
             for mean in (usual, noise)
         )
         ramped = (moved > np.maximum(noise_limit, RAMP_STEP**2 * size)).sum()

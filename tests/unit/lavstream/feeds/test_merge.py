@@ -8,12 +8,13 @@ import numpy as np
 import pytest
 
 from lavgrid import Estimator, Snapshot, Switching, Tap, read_network
-from lavgrid._service import encode_snapshot
+from lavgrid._service import encode_snapshot, write_meters
 from lavstream.feeds.merge.merger import Merger, MergeRules
+from lavstream.feeds.merge.steps import StepDetector
 from lavstream.feeds.merge.switching import JointSwitching
 from lavstream.feeds.overrides import Overrides
 from lavstream.feeds.warning_log import WarningLog
-from lavstream.halves import Halves
+from lavstream.halves import CAVEAT, Halves
 from support.commands import run_command
 from support.two_feeds import NOON, error_of, phasors, scan, truth
 
@@ -102,6 +103,16 @@ def test_a_fast_ramp_leaves_scada_out_but_noise_wander_and_one_faulty_phasor_do_
 
     out = merged(scada=scans(0, 4, 8, state=ramp), pmu=frames(12, ramp))
     assert max(seconds_of(s) % 4 for s in out if uses_scada(s)) < 2.5
+
+
+def test_among_many_phasors_noise_is_no_change_and_a_step_in_three_is():
+    rng, detector, changes = np.random.default_rng(0), StepDetector(), []
+    for frame in range(200):
+        values = (
+            1 + 0.002 * rng.standard_normal(500) + 0.03j * (np.arange(500) < 3 * (frame >= 150))
+        )
+        changes += [frame] * detector.has_changed({str(n): value for n, value in enumerate(values)})
+    assert changes == [150]
 
 
 @pytest.mark.parametrize("start", [0, 0.005])
@@ -206,6 +217,15 @@ def test_files_are_merged_with_the_operators_overrides(command, tmp_path, caplog
     run = command("scada pmu --print --rate scan")
     assert (run.code, run.out.count("\n")) == (1, 2)
     assert "scada, line 3: the snapshot is not JSON" in caplog.text
+
+
+def test_unmerged_halves_in_one_file_give_no_good_estimate(command, capsys, tmp_path):
+    write_meters(truth().meters, tmp_path / "meters.csv")
+    halves = [each for pair in zip(scans(0, 1, 2), frames(3, rate=1), strict=True) for each in pair]
+    (tmp_path / "both").write_bytes(b"\n".join(map(encode_snapshot, halves)))
+    run = run_command(capsys, "estimate", "ieee14", "meters.csv", "both")
+    reasons = [json.loads(line)["estimate"]["reasons"] for line in run.out.splitlines()]
+    assert [CAVEAT in each for each in reasons] == [False] * 2 + [True] * 4
 
 
 @pytest.mark.parametrize(
