@@ -42,14 +42,18 @@ _MISTAKEN = {
     "unit": "uom engunit",
     "scale": "scaling scalefactor factor multiplier gain sign polarity",
     "angle_offset": "offset phaseoffset",
-    "sigma_angle": "anglesigma sigmaang sigmaphase phasesigma",
 }
 _COLUMNS = Columns(
     required=_REQUIRED,
     optional=[name for name in _ALL if name not in _REQUIRED],
     numeric=_NUMERIC,
     mistaken={other: name for name, others in _MISTAKEN.items() for other in others.split()},
-    exact=("in_use", "equipment", "side"),
+    shared={
+        "sigma_angle": lambda cell: any(map(str.isdigit, cell)),
+        "in_use": lambda cell: _truth(cell) is not None,
+        "equipment": bool,
+        "side": bool,
+    },
     stand_ins={"bus": "equipment"},
 )
 _TRUTHS = dict.fromkeys(("true", "yes", "1"), True) | dict.fromkeys(("false", "no", "0"), False)
@@ -194,6 +198,10 @@ def write_meters(meters: Iterable[Meter], path: FilePath) -> None:
         write_rows([names, *([getattr(meter, name) for name in names] for meter in listed)], path)
 
 
+def _truth(cell: str) -> bool | None:
+    return _TRUTHS.get(as_label(cell).lower())
+
+
 def _meter(
     line: int, record: dict[str, str], numbers: Numbers, buses: frozenset[str], faults: list[Fault]
 ) -> Meter:
@@ -208,7 +216,7 @@ def _meter(
         except ValueError as error:
             faults.append(Fault(str(error), name, line=line))
 
-    if (in_use := _TRUTHS.get(as_label(record.get("in_use", "true")).lower())) is None:
+    if (in_use := _truth(record.get("in_use", "true"))) is None:
         faults.append(Fault(f"{record['in_use']!r:.40} is not true or false", "in_use", line=line))
 
     def label(name: str, known: frozenset[str] = buses) -> str:

@@ -1,7 +1,7 @@
 """The reader of tables with named columns, which finds the header and catches misspelt names."""
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from difflib import get_close_matches
 from itertools import islice, pairwise
@@ -44,7 +44,8 @@ class Columns:
         numeric: Those that hold numbers, which a decimal comma could split.
         mistaken: Wrong names that people give a column, in lower-case letters only, each with the
             right name.
-        exact: Optional columns whose look-alikes are no mistake, since stored files may have them.
+        shared: Optional columns whose names, or the like, users' files may have for their own ends.
+            Each has a test of a cell. If the column has cells and none passes, it is not read.
         stand_ins: For a required column, an optional one that may be there in its place.
     """
 
@@ -52,7 +53,7 @@ class Columns:
     optional: Sequence[str]
     numeric: Sequence[str]
     mistaken: Mapping[str, str]
-    exact: Sequence[str] = ()
+    shared: Mapping[str, Callable[[str], bool]] = field(default_factory=dict)
     stand_ins: Mapping[str, str] = field(default_factory=dict)
 
     def read(self, text: str) -> ParsedTable:
@@ -81,7 +82,14 @@ class Columns:
             else:
                 named = zip(names, cells, strict=False)
                 records[line] = {name: cell for name, cell in named if name and cell}
-        if others := [c[:60] for c in header.cells if c[:1] not in "#" and not self._name(c)]:
+        unread: set[str | None] = {None}
+        for name, is_ours in self.shared.items():
+            having = [record for record in records.values() if name in record]
+            if not any(is_ours(record[name]) for record in having):
+                for record in having:
+                    unread.add(name)
+                    del record[name]
+        if others := [c[:60] for c in header.cells if c[:1] not in "#" and self._name(c) in unread]:
             remark(NOT_READ, *others)
         return ParsedTable(delimiter, records, faults)
 
@@ -138,7 +146,7 @@ class Columns:
 
     def _like(self, heading: str, absent: list[str]) -> str | None:
         """The absent column that a heading seems meant for."""
-        spellings = {_letters(name): name for name in absent if name not in self.exact}
+        spellings = {_letters(name): name for name in absent if name not in self.shared}
         spellings |= {other: name for other, name in self.mistaken.items() if name in absent}
         # A remark in brackets, as in "scale (CT)", is no part of the name.
         word = _letters(re.split(r"[(\[]", heading)[0])

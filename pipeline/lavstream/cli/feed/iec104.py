@@ -76,6 +76,6 @@ def iec104(
     from lavstream.feeds.scada.links import parse_links
 
     parameters = Parameters(t0, t1, t2, t3, k, w, scada.make_tls(tls, tls_ca, tls_cert, tls_key))
-    points = read_iec104_points(point_map) if point_map else {}
     links = parse_links(addresses)
+    points = read_iec104_points(point_map, links) if point_map else {}
     run_feed(settings, lambda feed: listen(feed, links, stations or (), points, rules, parameters))

@@ -41,11 +41,12 @@ class Parameters:
     tls: ssl.SSLContext | None = None
 
 
-def read_iec104_points(path: FilePath) -> PointMap:
+def read_iec104_points(path: FilePath, links: Sequence[Link] = ()) -> PointMap:
     """Read a point map whose stations and points are IEC 104 addresses.
 
     Args:
         path: The map's file.
+        links: Those of the command line, which tell what the column `link` is for.
     Returns:
         The points, keyed by `LINK/STATION.ADDRESS`, less the parts that a row leaves empty.
     Raises:
@@ -59,7 +60,10 @@ def read_iec104_points(path: FilePath) -> PointMap:
         known = station and read_address(station, "station", asdu.ALL_STATIONS - 1)
         return plain_key(known, point, link)
 
-    return read_points(path, naming)
+    def is_link(cell: str) -> bool:
+        return not links or any(link.is_named or link.name == cell for link in links)
+
+    return read_points(path, naming, is_link)
 
 
 async def listen(

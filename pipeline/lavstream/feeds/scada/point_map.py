@@ -1,7 +1,7 @@
 """The point map, which ties SCADA points to meters, breakers, taps and shunts."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, TypeAlias, get_args
 
 from lavgrid import Fault, InputError
@@ -29,7 +29,7 @@ _COLUMNS = Columns(
         **dict.fromkeys(("factor", "multiplier", "gain", "step", "invert"), "scale"),
         "end": "bus",
     },
-    exact=("link",),
+    shared={"link": bool},
 )
 
 
@@ -94,20 +94,23 @@ def _without_link(station: str | None, point: str, link: str | None) -> str:
     return plain_key(station, point)
 
 
-def read_points(path: FilePath, naming: Naming = _without_link) -> PointMap:
+def read_points(
+    path: FilePath, naming: Naming = _without_link, is_link: Callable[[str], bool] = bool
+) -> PointMap:
     """Read a point map.
 
     Args:
         path: A table with the columns point, kind and name, and optionally link, station, bus,
             scale and offset.
         naming: Makes each point's key. By default `STATION.POINT`, or `POINT`.
+        is_link: Whether a cell may name a link. If none does, the column is the user's own.
     Returns:
         The points by key.
     Raises:
         InputError: The file cannot be read or has faults. All are listed, with their lines.
     """
     with faults_in(path):
-        table = _COLUMNS.read(read_text(path, _COLUMNS.fits))
+        table = replace(_COLUMNS, shared={"link": is_link}).read(read_text(path, _COLUMNS.fits))
         cells = (record.get(name, "") for record in table.records.values() for name in _NUMERIC)
         numbers = Numbers.of(cells, table.delimiter)
         points: PointMap = {}
