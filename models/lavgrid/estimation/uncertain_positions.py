@@ -29,6 +29,10 @@ MOST_ROUNDS = 4
 """A round fits so many alternatives, the likeliest first, and takes the better ones. These bound
 the time of a snapshot. What they leave untried is assumed."""
 
+MOST_REVERSALS = 400
+"""Of one switching state, each of which takes a pass through the topology processor. A substation
+needs about a hundred. Positions beyond these, as while a feed starts up, are assumed."""
+
 SWITCHINGS_KEPT = 16
 
 
@@ -66,7 +70,7 @@ class UncertainPositions:
     def __init__(self, preparation: Preparation, solver: LavSolver) -> None:
         self._preparation, self._solver = preparation, solver
         self._network = preparation.meters.network
-        self._alternatives: Cache[list[_Alternative]] = Cache(SWITCHINGS_KEPT)
+        self._alternatives: Cache[tuple[list[_Alternative], set[int]]] = Cache(SWITCHINGS_KEPT)
 
     def decide(self, observation: Observation) -> Observation:
         """Reverse the uncertain positions that the readings contradict, and list those left open.
@@ -90,9 +94,10 @@ class UncertainPositions:
 
     def _round(self, observation: Observation) -> _Round:
         switching = observation.snapshot.switching
-        alternatives = self._alternatives.fetch(repr(switching), lambda: self._list(switching))
+        key = repr(switching)
+        alternatives, untried = self._alternatives.fetch(key, lambda: self._list(switching))
         if not alternatives:
-            return _Round([], set())
+            return _Round([], untried)
         model, meters = observation.system.model, observation.system.model.meters
         alive = signs_of_life(model, observation.z)
         present = self._misfits(observation, None)
@@ -104,7 +109,7 @@ class UncertainPositions:
             (each for each in alternatives if not flowing[each.stopped].any()),
             key=lambda each: (-alive[each.started].sum(), -at_bus[each.buses].sum()),
         )
-        undecided = {place for each in open_to_doubt[MOST_FITS:] for place in each.named}
+        undecided = untried | {place for each in open_to_doubt[MOST_FITS:] for place in each.named}
         gains: list[tuple[Floats, _Alternative]] = []
         for each in open_to_doubt[:MOST_FITS]:
             if other := self._misfits_of(observation.snapshot, each.switching, present):
@@ -127,13 +132,15 @@ class UncertainPositions:
         known = (start.system, start.state) if start else None
         return misfits_in(system, observation.reporting, problem, self._solver, known)
 
-    def _list(self, switching: Switching) -> list[_Alternative]:
-        """The different electrical states that reversing a few uncertain positions gives."""
+    def _list(self, switching: Switching) -> tuple[list[_Alternative], set[int]]:
+        """The states that reversing a few uncertain positions gives, and the positions left out."""
         network, meters = self._network, self._preparation.meters
         closed, positions = is_closed(network, switching), resolve(network, switching)
         carrying, present = self._carrying(positions), placement_key(meters, positions)
         found: dict[str, _Alternative] = {}
-        for chosen in self._reversals(network.find_switchable(switching.uncertain), closed):
+        uncertain = network.find_switchable(switching.uncertain)
+        reversals = list(dict.fromkeys(self._reversals(uncertain, closed)))
+        for chosen in reversals[:MOST_REVERSALS]:
             other = with_reversed(network, switching, chosen, closed)
             try:
                 positions = resolve(network, other)
@@ -146,7 +153,9 @@ class UncertainPositions:
                 then, buses = self._carrying(positions), buses_at(network, chosen)
                 masks = map(np.flatnonzero, (carrying & ~then, then & ~carrying, buses))
                 found[key] = _Alternative(chosen, frozenset(chosen), other, *masks)
-        return list(found.values())
+        return list(found.values()), {
+            place for each in reversals[MOST_REVERSALS:] for place in each
+        }
 
     def _carrying(self, positions: Positions) -> Mask:
         """The meters that can read a flow. A line that is open at its far end draws no P."""

@@ -1,5 +1,6 @@
 """Estimates on node-breaker models, from noisy readings of pypowsybl's load flow."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -131,3 +132,11 @@ def test_one_reading_behind_an_open_switch_counts_unless_others_refute_it(model,
     snapshot = Snapshot(values, model.switching("L2-3-1_B2_CB"))
     flags = Estimator(model.network, meters).estimate(snapshot, wait=False).flags
     assert ("L2-3-1_B2_CB" in flags.suspect_branches) == suspected
+
+
+def test_with_every_switch_of_a_substation_uncertain_the_estimate_is_right(model, estimator):
+    uncertain = tuple(name for name in model.filed.index if re.match("B5[_-]|.*_B5_", name))
+    result = estimate(estimator, model, ["L2-5-1_B5_CB"], [], uncertain)
+    assert result.flags.overruled == ("L2-5-1_B5_CB",)
+    assert result.estimate.quality != "doubtful"
+    assert abs(model.errors_in_sigmas(result)).max() < 4.5

@@ -129,7 +129,9 @@ class ElementTables:
             Column.of("To, MVAr", flows.q_to_mvar if flows else unknown, 1),
             Column.of("Loading, %", loading, 0),
         ]
-        suspect = _among(names, self.flags.suspect_branches)
+        suspects = self.flags.suspect_branches
+        behind = derived.display.branches_behind(suspects) if derived.display else []
+        suspect = _among(names, [*suspects, *behind])
         marks = {"suspect": suspect, "overloaded": loading > FULL_LOAD_PERCENT, "open": is_open}
         return PagedTable("Branch", names, columns, marks)
 

@@ -1,7 +1,10 @@
 """The fixed data that the page needs of a grid: its meters, network, limits and coordinates."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
+
+import numpy as np
 
 from lavgrid import InputError, Meters, Network
 from lavgrid._service import UNITS, Floats, Limits, digest
@@ -54,3 +57,12 @@ class DisplayData:
             return self.network.branch_names[self.network.find_branch(spelling)]
         except InputError:
             return spelling
+
+    def branches_behind(self, names: Iterable[str]) -> list[str]:
+        """The branches that end in the bays of those of `names` that are switches."""
+        if (substations := self.network.substations) is None:
+            return []
+        switches = [place for place in map(substations.switches.find, names) if place is not None]
+        bays = substations.bay[substations.switches.nodes[:, switches].max(axis=0, initial=0)]
+        behind = np.isin(substations.bay[substations.end_node], bays).any(axis=0)
+        return [self.network.branch_names[branch] for branch in np.flatnonzero(behind)]
