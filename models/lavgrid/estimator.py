@@ -132,6 +132,9 @@ class Estimator:
             observation = self._positions.decide(self._preparation.prepare(snapshot))
             plan = self._plan(observation.system, wait)
             attempt = self._solve(observation, plan, turn)
+            if not attempt.solution and observation.measured:
+                observation = observation.without_pseudo_measurements()
+                attempt = self._solve(observation, plan, turn)
         return build_result(self.meters, observation, plan, attempt, self._max_sd, flows)
 
     def warm(self) -> None:

@@ -1,6 +1,6 @@
 """The first stage of every estimate: from a snapshot to its readings and its observed system."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -52,6 +52,17 @@ class Observation:
     assumed: tuple[int, ...] = ()
     """Of the uncertain positions, by their place in the network's `switchable_names`: those that
     the readings reversed, as `snapshot` now has them; and those that they could not decide."""
+
+    def without_pseudo_measurements(self) -> "Observation":
+        """What the real meters alone observe, for when no state fits the guesses.
+
+        The configuration keeps its fingerprint and its plan, since the rows left out were critical.
+        """
+        meters = self.system.model.meters
+        z = np.where(meters.is_pseudo[meters.row_meter], np.nan, self.z)
+        system = replace(self.measured or self.system, fingerprint=self.system.fingerprint)
+        reporting = self.reporting & ~meters.is_pseudo
+        return replace(self, system=system, z=z, reporting=reporting, measured=None)
 
     @cached_property
     def pseudo_buses(self) -> Mask:

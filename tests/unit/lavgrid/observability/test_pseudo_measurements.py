@@ -108,3 +108,14 @@ def test_the_dc_model_takes_them_and_the_pmu_model_refuses_them(feeder):
     assert result.flows.p_from_mw[16] == pytest.approx(0.09)
     with pytest.raises(InputError, match="use the ac model"):
         Estimator(network, [Meter("V", "v_phasor", "0", 0.01)], model="pmu", pseudo="file")
+
+
+def test_guesses_that_no_state_fits_do_not_cost_the_measured_part(feeder):
+    rng, absurd = np.random.default_rng(0), copy.deepcopy(feeder)
+    meters, values = read(loaded(feeder, rng, 1.0), rng, [0], [0, 1], 0.02)
+    absurd.load.p_mw *= 1000
+    result = Estimator(from_pandapower(absurd), meters, pseudo="file").estimate(
+        Snapshot(values), wait=False
+    )
+    assert (result.estimate.status, result.flags.pseudo_buses) == ("partial", ())
+    assert result.estimate.vm_pu[:3] == pytest.approx([1, 0.997, 0.983], abs=0.008)
