@@ -55,7 +55,7 @@ def refusal(kafka, seconds, prelude=""):
         options = {"variables": login, "broker": kafka.secure, "prelude": prelude}
         with Worker(client, *ARGUMENTS, **options) as worker:
             worker.wait_until_ready()
-            with Traffic(client, rate=max(1, 200 / seconds)) as traffic:
+            with Traffic(client, rate=1) as traffic:
                 traffic.wait_for_results()
                 kafka.forbid(*writing)
                 worker.wait_for_refusal(f"cannot deliver to {writing[3]}", "right to Write")

@@ -2,6 +2,7 @@
 
 import json
 import logging
+import math
 import time
 from collections import Counter
 from dataclasses import dataclass
@@ -62,8 +63,12 @@ class Traffic:
     def tally(self, excuse=None):
         """Stop sending, and count once all is answered. `excuse` starts a fair rejection."""
         self.__exit__()
-        deadline = time.monotonic() + PATIENCE_SECONDS
-        while (tally := self.count(excuse)).lost and time.monotonic() < deadline:
+        fewest = math.inf
+        while (tally := self.count(excuse)).lost:
+            if tally.lost < fewest:  # A backlog is no loss while it shrinks.
+                fewest, deadline = tally.lost, time.monotonic() + PATIENCE_SECONDS
+            elif time.monotonic() > deadline:
+                break
             time.sleep(0.2)
         return tally
 

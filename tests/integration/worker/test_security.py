@@ -119,7 +119,7 @@ def test_the_documented_rights_suffice_and_each_that_is_missing_is_named(
                 lambda right=right: lacks(worker, *right), lambda: worker.get("/readyz")
             )
             source = client.send(INTACT)
-            assert worker.metric("consumer_lag") != 0
+            worker.wait_for(lambda: worker.metric("consumer_lag") != 0, "lag")
             allow("worker", *right)
             worker.wait_for(lambda at=source: client.read("estimates")[-1]["source"] == at, "more")
 
