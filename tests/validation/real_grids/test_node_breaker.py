@@ -2,12 +2,14 @@
 
 import re
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 import pypowsybl
 import pytest
+from pypowsybl.loadflow import ComponentStatus
 
-from lavgrid import Estimator, Meter, Snapshot
+from lavgrid import Estimator, Meter, Snapshot, Switching, read_network
 from support.substations import SIGMA_MW, Model, ieee14, with_substations
 
 
@@ -140,3 +142,22 @@ def test_with_every_switch_of_a_substation_uncertain_the_estimate_is_right(model
     assert result.flags.overruled == ("L2-5-1_B5_CB",)
     assert result.estimate.quality != "doubtful"
     assert abs(model.errors_in_sigmas(result)).max() < 4.5
+
+
+def test_each_switch_of_a_raw_substation_does_what_it_does_in_pypowsybl(shared_data):
+    path = shared_data / "powsybl" / "IEEE_14_bus_nodeBreaker_rev35.raw"
+    grid, network = pypowsybl.network.load(path), read_network(path, node_breaker=True)
+    ends = list(product(grid.get_branches().index.str.strip(), "pq", (1, 2)))
+    meters = [Meter(str(end), end[1], "", 0.01, equipment=end[0], side=end[2]) for end in ends]
+    estimator, moved = Estimator(network, meters, lookback=0), set()
+    for switch in grid.get_switches().query("not open").index:
+        grid.update_switches(id=switch, open=True)
+        if pypowsybl.loadflow.run_ac(grid)[0].status == ComponentStatus.CONVERGED:
+            flows = grid.get_branches().rename(index=str.strip).fillna(0)
+            values = {str(end): flows.at[end[0], f"{end[1]}{end[2]}"] for end in ends}
+            result = estimator.estimate(Snapshot(values, Switching((switch.strip(),))), wait=False)
+            assert (result.estimate.status, result.flags.bad) == ("ok", ()), switch
+            assert result.estimate.chi_square < 1e-3, switch
+            moved.add(result.flags.topology)
+        grid.update_switches(id=switch, open=False)
+    assert len(moved) > 5
