@@ -11,7 +11,6 @@ from lavgrid.checks.snapshots import check_snapshots
 from lavgrid.contingencies import Contingency, closed_branches, rank_outages, with_outage
 from lavgrid.errors import choose, raise_if_any
 from lavgrid.estimator import recall_plans_from
-from lavgrid.formats.account import listed
 from lavgrid.formats.matrix import read_matrix
 from lavgrid.formats.meters import write_meters
 from lavgrid.formats.snapshots.historian import TableOptions
@@ -62,6 +61,7 @@ from lavgrid.robustness.scoring import StreamScore
 from lavgrid.robustness.streams import StreamName
 from lavgrid.solvers.linprog import solve_linprog
 from lavgrid.solvers.problem import limit_solves
+from lavgrid.wording import listed
 
 __all__ = [
     "COLUMNS",

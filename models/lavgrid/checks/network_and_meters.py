@@ -12,7 +12,7 @@ from lavgrid.checks.solved_state import check_solved_state
 from lavgrid.checks.suggestions import suggestion_for
 from lavgrid.errors import Fault, InputError
 from lavgrid.estimator import Estimator
-from lavgrid.formats.account import collected, listed
+from lavgrid.formats.account import collected
 from lavgrid.formats.meters import MeterFile, all_faults, scan_meters
 from lavgrid.formats.networks.reader import read_network
 from lavgrid.formats.tabular.text import FilePath, faults_in
@@ -23,6 +23,7 @@ from lavgrid.measurement.meter_set import Meters
 from lavgrid.observability.preparation import Preparation
 from lavgrid.options import ModelName, ZeroInjectionRule
 from lavgrid.results import Configuration
+from lavgrid.wording import listed
 
 
 @dataclass(frozen=True)

@@ -10,8 +10,8 @@ from lavgrid.checks.network_and_meters import Model, buses_named
 from lavgrid.checks.sample import SnapshotSample
 from lavgrid.checks.systematic_errors import find_systematic_errors
 from lavgrid.errors import Fault
-from lavgrid.formats.account import listed
 from lavgrid.measurement.snapshot import Reading, Snapshot
+from lavgrid.wording import listed
 
 SNAPSHOTS_FOR_A_PATTERN = 3
 """With fewer snapshots, an unexplained disagreement may be a transient error."""

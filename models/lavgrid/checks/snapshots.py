@@ -13,10 +13,10 @@ from lavgrid.checks.polarity_and_units import check_wiring
 from lavgrid.checks.sample import numbers_in
 from lavgrid.checks.suggestions import closest
 from lavgrid.errors import Fault, InputError
-from lavgrid.formats.account import listed
 from lavgrid.formats.snapshots.json_codec import SnapshotLine
 from lavgrid.grid.switching import resolve
 from lavgrid.measurement.snapshot import Snapshot
+from lavgrid.wording import listed
 
 SNAPSHOTS_ESTIMATED = 9
 """Sampled at random from the whole file. An error in most of them is persistent."""

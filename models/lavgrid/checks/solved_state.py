@@ -12,10 +12,11 @@ import numpy as np
 
 from lavgrid.checks.findings import Finding, Level
 from lavgrid.errors import Fault
-from lavgrid.formats.account import SolvedState, listed
+from lavgrid.formats.account import SolvedState
 from lavgrid.grid.network import Network
 from lavgrid.grid.topology import Topology
 from lavgrid.numerics.arrays import Complexes, Floats, sums_at
+from lavgrid.wording import listed
 
 SHARE_OF_A_FLOW = 0.01
 SHARE_OF_THE_LARGEST_FLOW = 0.001

@@ -6,9 +6,9 @@ from difflib import get_close_matches
 import numpy as np
 
 from lavgrid.errors import Fault
-from lavgrid.formats.account import listed
 from lavgrid.grid.network import Network
 from lavgrid.measurement.meter import UNITS, Meter
+from lavgrid.wording import listed
 
 _KINDS = {
     "vm": "v u volt voltage vmag kv",

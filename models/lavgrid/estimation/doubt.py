@@ -16,7 +16,7 @@ from lavgrid.measurement.meter_set import NO_BRANCH
 from lavgrid.numerics.arrays import Floats, Indices, Mask, wrap
 from lavgrid.numerics.statistics import FALSE_ALARM_RATE, squared_limits, threshold
 from lavgrid.solvers.warm_start import USUAL_VM_PU
-from lavgrid.wording import listed
+from lavgrid.wording import in_prose
 
 BAR_SIGMAS = 2.0
 METER_SIGMAS = 4.0
@@ -95,7 +95,7 @@ class Doubts:
         model, (low, high) = self.verification.problem.model, USUAL_VM_PU
         vm = model.voltages(state)[0]
         if (buses := observable & ((vm < low) | (vm > high))).any():
-            names = listed(model.topology.network.buses.ids, np.flatnonzero(buses))
+            names = in_prose(model.topology.network.buses.ids, np.flatnonzero(buses))
             yield Doubt(f"The voltage at bus {names} is outside {low} to {high} pu.", buses)
 
     def of_fit(self) -> Iterator[Doubt]:
@@ -116,7 +116,7 @@ class Doubts:
             believed = verification.believed_rows[meters.first_row]
             against, in_favour = (self._meters_seeing(each) for each in (bad, believed))
             if (buses := (against >= CROWDED_METERS) & (against >= in_favour)).any():
-                names = listed(problem.model.topology.network.buses.ids, np.flatnonzero(buses))
+                names = in_prose(problem.model.topology.network.buses.ids, np.flatnonzero(buses))
                 yield Doubt(
                     f"Most meters around bus {names} are bad: check the model there.", buses
                 )
@@ -127,7 +127,7 @@ class Doubts:
             network = self.verification.problem.model.meters.network
             buses = self._seen_by(self.verification.bad) | buses_at(network, suspects)
             what = "branch" if suspects[0] < len(network.branches) else "switch"
-            names = listed(network.switchable_names, suspects)
+            names = in_prose(network.switchable_names, suspects)
             yield Doubt(f"The readings fit the opposite status of {what} {names} better.", buses)
 
     def of_unrefined(self, state: Floats) -> Iterator[Doubt]:
@@ -142,7 +142,7 @@ class Doubts:
             yield Doubt(reason, self._differing(state, moves))
 
     def _ids(self, meters: Sequence[int] | Indices) -> str:
-        return listed(self.verification.problem.model.meters.ids, meters)
+        return in_prose(self.verification.problem.model.meters.ids, meters)
 
     def _moved_by(self, step: Floats) -> Mask:
         verification = self.verification

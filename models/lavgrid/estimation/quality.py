@@ -6,7 +6,7 @@ from lavgrid.estimation.assessment import Assessment
 from lavgrid.observability.islands import NO_ISLAND
 from lavgrid.observability.preparation import Observation
 from lavgrid.results import Quality
-from lavgrid.wording import listed
+from lavgrid.wording import in_prose
 
 MOST_REASONS = 8
 LONGEST_CAVEAT = 300
@@ -40,17 +40,17 @@ def _limits(observation: Observation, assessment: Assessment, max_sd: float) -> 
     topology, observable = system.model.topology, system.observable_buses
     ids = topology.network.buses.ids
     if len(unseen := np.flatnonzero(topology.live & ~observation.de_energised & ~observable)):
-        reasons.append(f"Too few meters report to estimate bus {listed(ids, unseen)}.")
+        reasons.append(f"Too few meters report to estimate bus {in_prose(ids, unseen)}.")
     if len(references := np.setdiff1d(system.angle_references, [NO_ISLAND])):
-        names = listed(ids, references)
+        names = in_prose(ids, references)
         reasons.append(f"No meter ties bus {names} to the reference: angles there stand apart.")
     if len(guessed := np.flatnonzero(observation.pseudo_buses)):
-        reasons.append(f"The voltage at bus {listed(ids, guessed)} rests on pseudo-measurements.")
+        reasons.append(f"The voltage at bus {in_prose(ids, guessed)} rests on pseudo-measurements.")
     if observation.assumed:
-        names = listed(system.model.meters.network.switchable_names, observation.assumed)
+        names = in_prose(system.model.meters.network.switchable_names, observation.assumed)
         reasons.append(f"The position of {names} is assumed: the readings cannot tell it.")
     widths = np.where(observable, np.fmax(*assessment.bars), 0.0)
     if count := np.count_nonzero(widths > max_sd):
-        names = listed(ids, np.argsort(-widths, kind="stable")[:count])
+        names = in_prose(ids, np.argsort(-widths, kind="stable")[:count])
         reasons.append(f"The voltage at bus {names} is uncertain by up to {widths.max():.2g} pu.")
     return reasons

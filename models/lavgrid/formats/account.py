@@ -6,14 +6,13 @@ remains was lost, and is a fault. A finished account goes to the log, or to whoe
 
 import logging
 from collections import Counter, defaultdict
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 
 from lavgrid.errors import Fault
-
-NAMES_IN_A_WARNING = 10
+from lavgrid.wording import NAMES_IN_A_WARNING, listed
 
 logger = logging.getLogger(__name__)
 
@@ -132,17 +131,3 @@ def remark(what: str, *names: str) -> None:
     account = Account()
     account.remark(what, *names)
     account.report()
-
-
-def listed(names: Sequence[str], most: int = NAMES_IN_A_WARNING) -> str:
-    """Join names for a message, on one line whatever characters they hold.
-
-    Args:
-        names: The names.
-        most: How many to show.
-    Returns:
-        Text such as "a, b and 3 more".
-    """
-    shown = (name if name.isprintable() else repr(name) for name in names[:most])
-    more = len(names) - most
-    return ", ".join(shown) + (f" and {more} more" if more > 0 else "")

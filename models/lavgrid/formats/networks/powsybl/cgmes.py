@@ -7,9 +7,9 @@ from pathlib import Path
 from urllib.parse import unquote
 
 from lavgrid.errors import Fault, InputError
-from lavgrid.formats.account import listed
 from lavgrid.formats.networks.builder import IDLE, NetworkBuilder
 from lavgrid.formats.tabular.archives import unpack
+from lavgrid.wording import listed
 
 MOST_BYTES = 1_000_000_000
 """The largest size of an unpacked model."""
