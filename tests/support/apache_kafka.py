@@ -91,7 +91,7 @@ class Node:
             with socket.socket() as probe:
                 return probe.connect_ex(("127.0.0.1", self.port)) == 0
 
-        wait_for(listens, "Kafka to listen")
+        wait_for(listens, "Kafka to listen", patience=4)  # Java is slow to start on a busy machine.
 
     def start(self):
         self.launch()

@@ -27,9 +27,12 @@ PATIENCE_SECONDS = 90
 RESULTS = ("estimates", "flags", "leverage", "rejected")
 
 
-def wait_for(condition, what):
-    """The first true value of `condition()`. `what` is a text, or a function that gives one."""
-    deadline, pause = time.monotonic() + PATIENCE_SECONDS, 0.02
+def wait_for(condition, what, patience=1):
+    """The first true value of `condition()`. `what` is a text, or a function that gives one.
+
+    `patience` is in units of PATIENCE_SECONDS.
+    """
+    deadline, pause = time.monotonic() + patience * PATIENCE_SECONDS, 0.02
     while not (value := condition()):
         assert time.monotonic() < deadline, f"waited in vain: {what() if callable(what) else what}"
         time.sleep(pause)
