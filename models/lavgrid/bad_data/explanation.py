@@ -68,8 +68,9 @@ class Explanation:
     def move(self, candidate: int, change: float) -> None:
         """Move a candidate across, at the cost that `changes` gave for it."""
         k, r, sign = self.k, self.r, -1.0 if self.bad[candidate] else 1.0
+        least = 1.0 if self.bad[candidate] else TRACE_VARIANCE
         for row in range(self.parts * candidate, self.parts * (candidate + 1)):
-            pivot = max(sign * k[row, row], TRACE_VARIANCE)
+            pivot = max(sign * k[row, row], least)
             column, own = k[row] / pivot, r[row]
             r -= (sign * own) * column
             if len(r) <= WHOLE_SWEEP_ROWS:
@@ -136,8 +137,13 @@ class Explanation:
         return Explanation(self.meters, self.parts, *arrays, self.cost)
 
     def _squares(self) -> tuple[Floats, Floats]:
-        """By candidate, |r'K^-1 r| on its own rows, and the largest of their pivots."""
-        pivots, r = abs(self.k.diagonal()), self.r
+        """By candidate, |r'K^-1 r| on its own rows, and the largest of their pivots.
+
+        A pivot is at least 1 for a bad meter and 0 for a believed one. Round-off from many sweeps
+        can take it past that, and a sweep on such a pivot would multiply the error without bound.
+        """
+        bad, diagonal, r = self.bad.repeat(self.parts), self.k.diagonal(), self.r
+        pivots = np.maximum(np.where(bad, -diagonal, diagonal), bad)
         if self.parts == 1:
             return r * r / np.maximum(pivots, TRACE_VARIANCE), pivots
         first, second = np.maximum(pivots[::2], TRACE_VARIANCE), pivots[1::2]

@@ -52,3 +52,12 @@ def test_the_search_finds_the_cheapest_of_all_small_sets(seed, parts):
     best_explanation(explanation, np.zeros(14, bool))
     cheapest = min((s for size in range(4) for s in combinations(range(14), size)), key=cost)
     assert tuple(np.flatnonzero(explanation.bad)) == cheapest
+
+
+def test_a_pivot_that_round_off_has_made_negative_counts_as_no_redundancy():
+    k, r = np.array([[-1e-3, 0.01], [0.01, 0.5]]), np.array([1.0, 0.0])
+    believed, price = np.zeros(2, bool), np.full(2, PRICE)
+    explanation = Explanation(np.arange(2), 1, k.copy(), r, believed, price, np.full(2, -1))
+    explanation.descend()
+    assert not explanation.bad.any()
+    assert (explanation.k == k).all()
