@@ -133,7 +133,8 @@ def _standing(meters: Meters, model: ModelName, policy: PolicyName) -> Standing:
         meters.network.buses.ids[bus]
         for bus in np.flatnonzero(find_unobservable(evaluation.system))
     )
-    return Standing(buses, meters.names(evaluation.critical), meters.names(evaluation.exposed))
+    names = evaluation.system.model.meters.names
+    return Standing(buses, names(evaluation.critical), names(evaluation.exposed))
 
 
 def _in_order(

@@ -33,6 +33,6 @@ def test_its_column(tmp_path):
 
     assert read("In use", "", "TRUE", "1.0", "False", "no", "0") == [True] * 3 + [False] * 3
     assert read("use", "billing") == [True]
-    assert [(f.line, f.field) for f in faults_of(lambda c: read("in_use", c), "maybe")] == [
-        (2, "in_use")
+    assert [(f.line, f.field) for f in faults_of(lambda c: read("in_use", "no", c), "maybe")] == [
+        (3, "in_use")
     ]
