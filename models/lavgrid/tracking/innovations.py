@@ -73,7 +73,7 @@ def innovations_of(observation: Observation, previous: FrameMemory | None) -> In
         zeros = np.zeros(len(z))
         return Innovations(None, zeros, zeros, zeros, nobody, nobody, movement)
 
-    turn = _common_turn(model, z, previous.z - previous.error)
+    turn, jitter = _common_turn(model, z, previous.z - previous.error)
     before, carried = _turned(model, previous.z, turn, 1), _turned(model, previous.error, turn, 0)
     step = np.where(model.is_angle[meters.row_meter], wrap(z - before), z - before)
     judged = (observation.weights[meters.first_row] > 0) & (meters.sigma > 0)
@@ -83,8 +83,9 @@ def innovations_of(observation: Observation, previous: FrameMemory | None) -> In
     values = step + carried
 
     size, moved, was = (meters.sizes(observation.in_sigmas(v)) for v in (values, step, carried))
+    usual = np.sqrt(np.maximum(previous.movement, jitter))
     # A faulty reading has come back once most of its error is gone: that was itself an estimate.
-    jumped = size > np.maximum(threshold(len(z)) * np.sqrt(previous.movement), was / 2)
+    jumped = size > np.maximum(threshold(len(z)) * usual, was / 2)
     departed = judged & (jumped | ((was > 0) & (moved < size)))
     learnt = np.minimum(moved**2 / (1 + meters.is_phasor), LEARNT_SIGMAS**2 * previous.movement)
     share = known / min(previous.frames + 4, LEARNT_FRAMES)
@@ -93,13 +94,17 @@ def innovations_of(observation: Observation, previous: FrameMemory | None) -> In
     return Innovations(previous, values, before, carried, departed, steady, movement)
 
 
-def _common_turn(model: MeasurementModel, z: Floats, before: Floats) -> Floats:
-    """By meter, the angle through which its island has turned, as it does off nominal frequency."""
+def _common_turn(model: MeasurementModel, z: Floats, before: Floats) -> tuple[Floats, Floats]:
+    """By meter, the angle through which its island has turned, as it does off nominal frequency.
+
+    Also the variance, in its sigmas squared, that the noise in that angle gives its innovation.
+    For a large current that is far more than its own noise.
+    """
     meters = model.meters
-    turn = np.zeros(len(model.topology.island))
+    turn, variance = np.zeros((2, len(model.topology.island)))
     island, first = model.topology.island[meters.bus], meters.first_row
     if not meters.gives_angle.any():
-        return turn[island]
+        return turn[island], variance[island]
     second = first + meters.is_phasor
     now, then = (
         np.where(model.is_angle, np.exp(1j * rows[first]), rows[first] + 1j * rows[second])
@@ -109,10 +114,13 @@ def _common_turn(model: MeasurementModel, z: Floats, before: Floats) -> Floats:
     telling = meters.gives_angle & model.usable & (abs(change) > 0)
     for witnesses in (telling, telling & (meters.kind != "i_phasor")):  # Voltages overrule.
         for label in np.unique(island[witnesses]):
-            chosen = change[witnesses & (island == label)]
+            chosen = change[own := witnesses & (island == label)]
+            noise = np.median(meters.sigma[own] ** 2 / abs(chosen))
+            variance[label] = NOISE_VARIANCE * noise / len(chosen)
             centre = np.angle(chosen.sum())
             turn[label] = centre + np.median(wrap(np.angle(chosen) - centre))
-    return turn[island]
+    sigma = np.where(telling & (meters.sigma > 0), meters.sigma, np.inf)
+    return turn[island], variance[island] * (np.nan_to_num(abs(now)) / sigma) ** 2
 
 
 def _turned(model: MeasurementModel, values: Floats, turn: Floats, of_angles: int) -> Floats:

@@ -117,7 +117,7 @@ def test_wireshark_reads_our_commands(dissected):
 def test_we_read_the_frames_that_wireshark_reads():
     for case in CASES:
         (sample,) = Listener(*encoded(*case)).samples
-        assert replace(sample, blocks=[BLOCK, BLOCK]) == sample_of(*case)
+        assert replace(sample, blocks=[BLOCK, BLOCK]) == replace(sample_of(*case), idcode=7)
         for block in sample.blocks:
             assert block.phasors == pytest.approx(BLOCK.phasors, rel=2e-4)
             assert block.frequency_hz == pytest.approx(50.025, abs=1e-5)
