@@ -1,6 +1,6 @@
 """The interior solver against its rivals, and against itself as grids grow.
 
-    python benchmarks/solver.py [PART ...] [--frames N] [--plot docs/speed.png]
+    python benchmarks/solver.py [PART ...] [--frames N] [--plot FILE]
 
 The parts are scaling, textbook, pandapower and power-grid-model. Every frame has fresh noise and
 1% gross errors. Contestants take turns, frame by frame, and the figures are medians of CPU time.
