@@ -81,6 +81,11 @@ class Linearisation:
         return pivots.clip(0)
 
     @cached_property
+    def meter_pivots(self) -> Floats:
+        """By meter, the largest of its rows' pivots."""
+        return np.maximum.reduceat(self.pivots, self.meters.first_row)
+
+    @cached_property
     def squares(self) -> Floats:
         """By meter, the squared normalised residual. 0 for a meter that nothing checks."""
         pivots = np.where(self.pivots > LEAST_REDUNDANCY, self.pivots, np.inf)
@@ -99,8 +104,7 @@ class Linearisation:
         excess = np.where(self.suspects, 0.0, self.squares - price)
         new = np.flatnonzero(excess > 0)
         new = new[np.argsort(-excess[new])[: NEW_SUSPECTS + self.suspects.sum()]]
-        variances = np.maximum.reduceat(self.pivots, self.meters.first_row)
-        unsure = self.suspects & ((self.squares < price) | (variances > UNSURE_VARIANCE))
+        unsure = self.suspects & ((self.squares < price) | (self.meter_pivots > UNSURE_VARIANCE))
         substitutes = self._substitutes(self.suspects & ~unsure, departed, steady)
         if not len(seeds := np.union1d(np.flatnonzero(unsure | substitutes), new)):
             return None

@@ -49,8 +49,8 @@ def assess(
         observation, innovations, bad, linearisation.residuals, linearisation.pivots, lookback
     )
     jumped, bars = ~np.isnan(jumped_at), error_bars(verification, verification.fit.state)
-    find = Doubts(verification, bars)
-    doubts = [*find.of_branches(suspect_branches), *find.of_fit(), *find.of_rivals()]
+    find, ties = Doubts(verification, bars), ambiguous_groups(verification.rivals)
+    doubts = [*find.of_branches(suspect_branches), *find.of_fit(), *find.of_rivals(ties)]
     if jumped.any():
         doubts += find.of_jumps(jumped, observation.in_sigmas(innovations.values))
     doubts += find.of_weak_meters()
@@ -60,7 +60,7 @@ def assess(
         doubts += find.of_unrefined(published)
         bars = error_bars(verification, published)
 
-    groups = [group for group, _ in ambiguous_groups(verification.rivals)]
+    groups = [group for group, _ in ties]
     memory = _memory(observation, verification, innovations, groups, jumped_at)
     return Assessment(bars, groups, jumped, doubts, memory)
 

@@ -55,10 +55,10 @@ class Doubts:
     bars: ErrorBars
     """Those of the refined state."""
 
-    def of_rivals(self) -> Iterator[Doubt]:
+    def of_rivals(self, ties: list[tuple[Indices, list[Rival]]]) -> Iterator[Doubt]:
         """The readings cannot say which meter of a group is bad, and it matters."""
         linearisation, ids = self.verification.linearisation, self._ids
-        for group, rivals in ambiguous_groups(self.verification.rivals):
+        for group, rivals in ties:
             moved = (np.concatenate([rival.cleared, rival.blamed]) for rival in rivals)
             buses = np.any([self._moved_by(linearisation.step_to(each)) for each in moved], axis=0)
             if buses.any():
@@ -83,8 +83,7 @@ class Doubts:
 
     def of_weak_verdicts(self, bad: Mask) -> Iterator[Doubt]:
         """These bad meters were overruled by others that are far less accurate at their place."""
-        linearisation = self.verification.linearisation
-        variances = np.maximum.reduceat(linearisation.pivots, linearisation.meters.first_row)
+        variances = self.verification.linearisation.meter_pivots
         if (weak := bad & (variances > WEAK_VERDICT_SIGMAS**2)).any():
             names = self._ids(np.flatnonzero(weak))
             reason = f"Without {names}, the other meters barely determine what is measured there."
@@ -191,8 +190,7 @@ def weak_suspects(verification: Verification) -> Mask:
     """By meter, the believed ones that are barely checked, and whose residual is unusual."""
     linearisation = verification.linearisation
     meters = linearisation.meters
-    redundancy = np.maximum.reduceat(linearisation.pivots, meters.first_row)
-    weak = (linearisation.squares > 0) & (redundancy < WEAK_REDUNDANCY)
+    weak = (linearisation.squares > 0) & (linearisation.meter_pivots < WEAK_REDUNDANCY)
     limit = threshold(int(weak.sum()), WEAK_FALSE_ALARM_RATE)
     suspects: Mask = weak & (linearisation.squares > squared_limits(limit, meters.is_phasor))
     return suspects
