@@ -93,31 +93,40 @@ def _wait_until_in_step(client):
     wait_for(in_step, "all replicas to be in step")
 
 
-def leader_killed(kafka, rounds):
-    """SIGKILL for the leader of a partition of the snapshots, the estimates or the flags."""
+def _restart_brokers(kafka, rounds, end):
+    """`end` takes the outside client, ends one broker, and returns it."""
     with _running(kafka) as (client, _, traffic):
-        seconds, names = [], cycle(("snapshots", "estimates", "flags"))
-        for _ in _pauses(rounds):
-            leader = kafka.brokers[random.choice([*client.layout(next(names)).values()]).leader]
-            with _timed(seconds):
-                leader.kill()
-                traffic.wait_for_results()
-            leader.start()
-            _wait_until_in_step(client)
-        return traffic.tally(), seconds
-
-
-def rolling_restart(kafka, rounds):
-    """A round is one broker."""
-    with _running(kafka) as (client, _, traffic):
-        seconds, brokers = [], cycle(kafka.brokers.values())
+        seconds = []
         for _ in _pauses(rounds):
             with _timed(seconds):
-                (broker := next(brokers)).stop()
+                broker = end(client)
                 traffic.wait_for_results()
             broker.start()
             _wait_until_in_step(client)
         return traffic.tally(), seconds
+
+
+def leader_killed(kafka, rounds):
+    """SIGKILL for the leader of a partition of the snapshots, the estimates or the flags."""
+    names = cycle(("snapshots", "estimates", "flags"))
+
+    def kill(client):
+        leader = kafka.brokers[random.choice([*client.layout(next(names)).values()]).leader]
+        leader.kill()
+        return leader
+
+    return _restart_brokers(kafka, rounds, kill)
+
+
+def rolling_restart(kafka, rounds):
+    """A round is one broker."""
+    brokers = cycle(kafka.brokers.values())
+
+    def stop(_):
+        (broker := next(brokers)).stop()
+        return broker
+
+    return _restart_brokers(kafka, rounds, stop)
 
 
 def too_few_replicas(kafka, rounds):
