@@ -66,6 +66,9 @@ def headline(summary: GridSummary, found: list[Alarm]) -> Alarm:
     worst = found[0] if found and found[0].level != "normal" else None
     if frame is None or summary.stalled or frame.estimate.status in NO_ESTIMATE:
         return found[0]
+    if summary.replay == "ended":
+        last = headline(replace(summary, replay="running", age=0.0), found)
+        return Alarm("normal", "Replay has ended", f"Its last frame: {last.title}. {last.text}")
     quality, reason = frame.estimate.quality, _reasons(frame, 1)
     if worst is None:
         return _all_is_well(frame)
@@ -124,7 +127,7 @@ def _of_stream(
         yield Alarm("alarm", f"Stalled: no estimate for {duration(summary.age)}", cause)
     else:
         behind = (now - summary.frame.time).total_seconds() - summary.age
-        if abs(behind) > max(BEHIND_SECONDS, summary.stall_seconds):
+        if not summary.replay and abs(behind) > max(BEHIND_SECONDS, summary.stall_seconds):
             side = "old" if behind > 0 else "ahead of the clock"
             why = waiting or "This is a replay, or a clock is wrong."
             yield Alarm("warning", f"Not live: the data are {duration(abs(behind))} {side}", why)

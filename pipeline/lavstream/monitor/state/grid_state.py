@@ -4,6 +4,7 @@ from collections.abc import Callable
 from copy import copy
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta
+from typing import Literal
 
 from lavgrid import Switching
 from lavstream.messages import KafkaSource, Origin, ReportMessage
@@ -23,6 +24,9 @@ RESTART_SECONDS = 5.0
 RESTART_FRAMES = 3
 """When only older results have come for so long, and so many, time has gone back for good."""
 
+Replay = Literal["running", "ended"] | None
+"""None for a live source."""
+
 
 @dataclass(frozen=True, eq=False)
 class GridSummary:
@@ -38,10 +42,11 @@ class GridSummary:
     lag: int
     points: tuple[TrendPoint, ...]
     events: tuple[Event, ...]
+    replay: Replay
 
     @property
     def stalled(self) -> bool:
-        return self.age is not None and self.age > self.stall_seconds
+        return self.replay != "ended" and self.age is not None and self.age > self.stall_seconds
 
 
 class GridState:
@@ -64,6 +69,7 @@ class GridState:
         """Since when only older results have come, and how many."""
         self._listed_topology: str | None = None
         self._rejected: float | None = None
+        self.replay: Replay = None
 
     def add_frame(self, frame: ResultFrame) -> None:
         """Take a result. An out-of-date one is ignored, unless time has gone back for good."""
@@ -120,6 +126,7 @@ class GridState:
             lag=self._lag(),
             points=tuple(self._trend.points) if whole else (),
             events=tuple(map(copy, self._event_list.events())) if whole else (),
+            replay=self.replay,
         )
 
     def _restarts(self, frame: ResultFrame, before: ResultFrame) -> bool:

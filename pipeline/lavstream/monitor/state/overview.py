@@ -90,6 +90,18 @@ class Overview:
         """
         self._keep(source, RawSnapshot(payload), sent)
 
+    def on_replay(self, grid: str, ended: bool) -> None:
+        """Say that a grid's snapshots are stored ones, so that old times are no fault.
+
+        Args:
+            grid: The grid's name.
+            ended: False before the first snapshot. True once the last one's messages have been
+                given to `on_message`: the page then says that the replay has ended, and not that
+                the feed has stalled.
+        """
+        for grid_state in self._states_of(grid):
+            grid_state.replay = "ended" if ended else "running"
+
     def has_report(self, grid: str, topology: str) -> bool:
         """Whether the whole leverage report of this grid and topology is at hand."""
         return grid in self.states and self.states[grid].has_report(topology)

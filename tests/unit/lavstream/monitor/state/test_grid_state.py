@@ -165,3 +165,14 @@ def test_memory_stops_growing_whatever_comes(desk, monkeypatch):
         tracemalloc.stop()
     assert later - settled < 15_000
     assert desk.overview.states["g"].summary(desk.now).report.rows == report.rows
+
+
+def test_a_replay_is_not_late_and_its_end_is_no_stall(desk):
+    desk.overview.on_replay("g", ended=False)
+    desk.send(desk.solve(), at=-7200)
+    assert desk.state()["verdict"]["title"] == "Estimate is good"
+    desk.overview.on_replay("g", ended=True)
+    desk.now += 600
+    state = desk.state()
+    assert (state["verdict"]["level"], state["verdict"]["title"]) == ("normal", "Replay has ended")
+    assert not state["stream"]["stalled"]
