@@ -4,6 +4,7 @@ import logging
 import math
 import time
 from collections.abc import Iterable
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -16,13 +17,13 @@ from lavgrid.estimation.plan_cache import PlanCache, Recall, WeightPlan, wls_pla
 from lavgrid.estimation.refinement import Verification, verify
 from lavgrid.estimation.result_builder import Attempt, Solution, build_result
 from lavgrid.estimation.uncertain_positions import UncertainPositions
+from lavgrid.formats.snapshots.frames import Readings, as_snapshot, labelled_snapshots
 from lavgrid.grid.network import Network
 from lavgrid.grid.switching import Switching
 from lavgrid.leverage.margins import Progress
 from lavgrid.leverage.policies import POLICIES
 from lavgrid.measurement.meter import Meter
 from lavgrid.measurement.meter_set import Meters
-from lavgrid.measurement.snapshot import Snapshot
 from lavgrid.observability.observed_system import ObservedSystem
 from lavgrid.observability.preparation import Observation, Preparation
 from lavgrid.options import (
@@ -34,12 +35,15 @@ from lavgrid.options import (
     SolverName,
     ZeroInjectionRule,
 )
-from lavgrid.results import Configuration, Diagnostics, LeverageReport, Result
+from lavgrid.results import Configuration, Diagnostics, LeverageReport, Result, Results
 from lavgrid.solvers.problem import Fit, least_squares_problem
 from lavgrid.solvers.warm_start import WarmStart
 from lavgrid.solvers.wls import fit_wls
 from lavgrid.tracking.innovations import Innovations, innovations_of
 from lavgrid.tracking.streams import Streams, Turn
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 
 class Estimator:
@@ -110,11 +114,12 @@ class Estimator:
         self._streams, self._max_sd = Streams(lookback), max_sd
         self._preparation.model(Switching())  # Refuses a network that the model cannot have.
 
-    def estimate(self, snapshot: Snapshot, *, wait: bool = True, flows: bool = False) -> Result:
+    def estimate(self, snapshot: Readings, *, wait: bool = True, flows: bool = False) -> Result:
         """Estimate the bus voltages from one snapshot, and flag its bad data.
 
         Args:
-            snapshot: Readings in the meters' own units, with the switching state.
+            snapshot: Readings in the meters' own units, with the switching state. Or a mapping or
+                a Series of readings by meter id, in the network file's switching state.
             wait: If False, a new configuration gets an interim plan, and `flags.analysis` is
                 "pending" until `analyse` or `adopt` has supplied the real one.
             flows: Whether to add the branch flows and bus injections, with their error bars.
@@ -128,6 +133,7 @@ class Estimator:
             InputError: The switching names an unknown branch or bus, or a reading has the wrong
                 shape.
         """
+        snapshot = as_snapshot(snapshot, self.meters)
         with self._streams.turn(snapshot) as turn:
             observation = self._positions.decide(self._preparation.prepare(snapshot))
             plan = self._plan(observation.system, wait)
@@ -136,6 +142,22 @@ class Estimator:
                 observation = observation.without_pseudo_measurements()
                 attempt = self._solve(observation, plan, turn)
         return build_result(self.meters, observation, plan, attempt, self._max_sd, flows)
+
+    def estimate_many(self, snapshots: "DataFrame | Iterable[Readings]") -> Results:
+        """Estimate many snapshots in order.
+
+        Args:
+            snapshots: A DataFrame with a row for each time and a column for each meter, or any
+                other table that `read_snapshots` takes. Or a series of what `estimate` takes.
+
+        Returns:
+            The results, as a sequence whose `tables` cover them all.
+
+        Raises:
+            InputError: The table cannot be read, or as `estimate` does.
+        """
+        each, labels = labelled_snapshots(snapshots, self.meters)
+        return Results(map(self.estimate, each), labels)
 
     def warm(self) -> None:
         """Build the file's configuration, and compile or load the solver, before they are needed.
@@ -146,7 +168,7 @@ class Estimator:
         if system.observable_buses.any():
             self._solver.warm(system.model)
 
-    def diagnose(self, snapshot: Snapshot) -> Diagnostics | None:
+    def diagnose(self, snapshot: Readings) -> Diagnostics | None:
         """Fit plain WLS to a snapshot, for its statistics. Later estimates are not affected.
 
         Args:
@@ -159,7 +181,7 @@ class Estimator:
         Raises:
             InputError: As `estimate` does.
         """
-        observation = self._preparation.prepare(snapshot)
+        observation = self._preparation.prepare(as_snapshot(snapshot, self.meters))
         system = observation.system
         if not system.observable_buses.any():
             return None

@@ -1,15 +1,20 @@
 """What the estimator returns. docs/messages.md defines the fields that messages share."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
-from typing import Literal, TypeAlias
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias, overload
 
+from lavgrid.dataframes import Table, Tables, records_frame, result_frames, stacked_frames, to_frame
 from lavgrid.grid.flows import Flows
 from lavgrid.grid.switching import Switching
 from lavgrid.measurement.residuals import Residuals
 from lavgrid.measurement.snapshot import Reading
 from lavgrid.numerics.arrays import Floats
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 Status: TypeAlias = Literal["ok", "partial", "unobservable", "not_converged"]
 Quality: TypeAlias = Literal["good", "degraded", "doubtful"]
@@ -166,6 +171,98 @@ class Result:
     flags: Flags
     residuals: Residuals | None = field(default=None, repr=False)
     flows: Flows | None = field(default=None, repr=False)
+    _tabulate: Callable[["Result"], Mapping[str, Table]] | None = field(default=None, repr=False)
+
+    def tables(self) -> Tables:
+        """Give the result as DataFrames, whose columns docs/library.md lists.
+
+        Returns:
+            `buses`, `branches` and `meters`, each indexed by id. Bus ids are integers if all of
+            them are whole numbers, as in pandapower's `res_bus`.
+
+        Raises:
+            ImportError: pandas is not installed.
+            ValueError: No estimator made this result.
+        """
+        return result_frames(columns_of(self))
+
+
+class Results(Sequence[Result]):
+    """The results of many snapshots, in order. `Estimator.estimate_many` makes them."""
+
+    def __init__(self, results: Iterable[Result], labels: Any = None) -> None:
+        self._results, self._labels = tuple(results), labels
+
+    def __len__(self) -> int:
+        return len(self._results)
+
+    @overload
+    def __getitem__(self, place: int) -> Result: ...
+    @overload
+    def __getitem__(self, place: slice) -> "Results": ...
+    def __getitem__(self, place: int | slice) -> "Result | Results":
+        if isinstance(place, slice):
+            labels = None if self._labels is None else self._labels[place]
+            return Results(self._results[place], labels)
+        return self._results[place]
+
+    def tables(self) -> Tables:
+        """Give all the results as DataFrames.
+
+        Returns:
+            `snapshots`, with a row for each result; and the tables of `Result.tables`, with one
+            more level in the index. That level is the time, or the index of the DataFrame that
+            was estimated.
+
+        Raises:
+            ImportError: pandas is not installed.
+        """
+        rows = [summary_of(result) for result in self]
+        summary = to_frame({name: [row[name] for row in rows] for name in SUMMARY})
+        if self._labels is not None:
+            summary = summary.set_axis(self._labels)
+        parts = [columns_of(result) for result in self]
+        return Tables(snapshots=summary, **stacked_frames(parts, summary.index))
+
+
+SUMMARY = {
+    "time": datetime,
+    "grid": str,
+    "id": str,
+    "status": str,
+    "quality": str,
+    "reasons": str,
+    "chi_square": float,
+    "degrees_of_freedom": float,
+    "bad": str,
+    "open": str,
+}
+"""The columns of a table with a row for each snapshot, and their types."""
+
+
+def summary_of(result: Result) -> dict[str, Any]:
+    """A result's row in that table."""
+    estimate = result.estimate
+    cells = (
+        result.time,
+        result.grid,
+        "" if result.id is None else str(result.id),
+        estimate.status,
+        estimate.quality or "",
+        " ".join(estimate.reasons),
+        math.nan if estimate.chi_square is None else estimate.chi_square,
+        math.nan if estimate.degrees_of_freedom is None else estimate.degrees_of_freedom,
+        " ".join(bad.id for bad in result.flags.bad),
+        " ".join(result.configuration.switching.open),
+    )
+    return dict(zip(SUMMARY, cells, strict=True))
+
+
+def columns_of(result: Result) -> Mapping[str, Table]:
+    """The tables of `Result.tables` as arrays, with every id as text. They need no pandas."""
+    if result._tabulate is None:
+        raise ValueError("only a result that an estimator made has tables")
+    return result._tabulate(result)
 
 
 @dataclass(frozen=True)
@@ -186,6 +283,16 @@ class Diagnostics:
     p_value: float
     normalised_residuals: Mapping[str, float | None]
     cooks_distances: Mapping[str, float | None]
+
+    def table(self) -> "DataFrame":
+        """Give both statistics as a DataFrame, indexed by meter id. It needs pandas."""
+        ids = list(self.normalised_residuals)
+        table: Table = {
+            "meter": ids,
+            "normalised_residual": [self.normalised_residuals[name] for name in ids],
+            "cooks_distance": [self.cooks_distances[name] for name in ids],
+        }
+        return to_frame(table).astype(float)
 
 
 @dataclass(frozen=True, slots=True)
@@ -233,3 +340,7 @@ class LeverageReport:
     method: str
     seconds: float
     rows: tuple[Verdict, ...]
+
+    def table(self) -> "DataFrame":
+        """Give the verdicts as a DataFrame, indexed by meter id. It needs pandas."""
+        return records_frame(Verdict, self.rows)

@@ -10,6 +10,7 @@ from lavgrid.estimation.assessment import Assessment
 from lavgrid.estimation.plan_cache import WeightPlan
 from lavgrid.estimation.quality import NOT_CONVERGED, NOTHING_OBSERVABLE, quality_of
 from lavgrid.estimation.refinement import Verification
+from lavgrid.estimation.tabulation import Solved, Tabulator
 from lavgrid.estimation.uncertainty import with_error_bars
 from lavgrid.grid.flows import Flows, flows_in
 from lavgrid.measurement.linear import DcModel
@@ -75,6 +76,7 @@ def build_result(
         estimate = _with_numbers(estimate, observation, solution, max_sd)
         flags = _with_findings(flags, observation, solution)
     missing = observation.system.model.meters.names(~observation.reporting)
+    powers = _flows(observation, estimate, solution) if flows else None
     return Result(
         snapshot.grid,
         snapshot.time,
@@ -83,8 +85,16 @@ def build_result(
         estimate,
         flags,
         _residuals(meters, observation, solution.state if solution else None),
-        _flows(observation, estimate, solution) if flows else None,
+        powers,
+        Tabulator(meters, estimate, observation.system.model.topology, _solved(solution), powers),
     )
+
+
+def _solved(solution: Solution | None) -> Solved | None:
+    if solution is None:
+        return None
+    verification = solution.verification
+    return Solved(verification.problem, verification.fit, verification.bad, solution.state)
 
 
 def _without_numbers(observation: Observation, attempt: Attempt) -> Estimate:

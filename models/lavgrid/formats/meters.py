@@ -5,18 +5,23 @@ from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import fields, replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
+from lavgrid.dataframes import is_pandas
 from lavgrid.errors import Fault, InputError
 from lavgrid.formats.networks.pandapower.measurements import measurements_in
 from lavgrid.formats.networks.pandapower.tables import net_in_json
 from lavgrid.formats.networks.powsybl.measurements import cgmes_meters
 from lavgrid.formats.tabular.cells import Numbers, as_label, plain_spaces, write_rows
 from lavgrid.formats.tabular.columns import Columns
+from lavgrid.formats.tabular.frames import faults_in_frame, frame_as_csv
 from lavgrid.formats.tabular.text import FilePath, faults_in, read_text
 from lavgrid.grid.network import Network
 from lavgrid.measurement.meter import PHASOR_KINDS, Meter
 from lavgrid.measurement.meter_set import Meters
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 _USUAL = ("id", "kind", "bus", "to_bus", "circuit", "sigma")
 _ALL = (
@@ -74,11 +79,12 @@ class MeterFile(NamedTuple):
     faults: list[Fault]
 
 
-def read_meters(path: FilePath, network: Network) -> Meters:
+def read_meters(path: "FilePath | DataFrame", network: Network) -> Meters:
     """Read a meters file, and check it against the network.
 
     Args:
-        path: A CSV or xlsx table; or a pandapower JSON file or a CGMES model with measurements.
+        path: A CSV or xlsx table, or a DataFrame with its columns; or a pandapower JSON file or a
+            CGMES model with measurements.
         network: The network that the meters are on.
     Returns:
         The meters, in the file's order.
@@ -86,8 +92,11 @@ def read_meters(path: FilePath, network: Network) -> Meters:
         InputError: The file cannot be read, or some meters are wrong. It lists every fault, with
             its line and column.
     """
-    with faults_in(path):
-        meters, faults = scan_meters(path, network)
+    is_frame = is_pandas(path)
+    with faults_in_frame(path) if is_frame else faults_in(path):
+        meters, faults = (
+            _scan_table(frame_as_csv(path), network) if is_frame else scan_meters(path, network)
+        )
         if not faults:
             with suppress(InputError):
                 return Meters(network, meters)
@@ -112,6 +121,10 @@ def scan_meters(path: FilePath, network: Network | None) -> MeterFile:
     text = read_text(path, _COLUMNS.fits)
     if text.lstrip().startswith("{") and "pandapowerNet" in text:
         return MeterFile(measurements_in(net_in_json(text))[0], [])
+    return _scan_table(text, network)
+
+
+def _scan_table(text: str, network: Network | None) -> MeterFile:
     table = _COLUMNS.read(text)
     cells = (record.get(name, "") for record in table.records.values() for name in _NUMERIC)
     numbers, buses = (

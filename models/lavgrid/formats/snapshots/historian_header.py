@@ -133,6 +133,10 @@ def word_of(heading: str) -> str:
     return "" if heading.startswith("# ") else re.sub(r"^(utc|local)|(utc|local)$", "", word)
 
 
+def names_a_time(heading: str) -> bool:
+    return _WIDE.get(word_of(heading)) in ("time", "date")
+
+
 def find_header(text: str) -> Header:
     """The row that names a time column and stands above a time. Raises InputError."""
     found: list[tuple[tuple[bool, int], Header]] = []

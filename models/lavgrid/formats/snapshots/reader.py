@@ -7,8 +7,11 @@ import tempfile
 from collections.abc import Iterable, Iterator
 from itertools import islice
 from pathlib import Path
+from typing import TYPE_CHECKING
 
+from lavgrid.dataframes import is_pandas
 from lavgrid.errors import InputError
+from lavgrid.formats.snapshots.frames import frame_snapshots
 from lavgrid.formats.snapshots.historian import TableOptions, scan_table
 from lavgrid.formats.snapshots.historian_header import find_header
 from lavgrid.formats.snapshots.json_codec import SnapshotLine, scan_snapshots
@@ -17,13 +20,16 @@ from lavgrid.formats.tabular.times import DateOrder, is_instant, read_zone
 from lavgrid.measurement.meter import Meter
 from lavgrid.measurement.snapshot import Snapshot
 
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
 _JSON_SUFFIXES = (".jsonl", ".ndjson", ".json")
 _JSON_LINE = re.compile(rb'(?:^|[\r\n])[\s\[\xef\xbb\xbf\xff\xfe]{0,20}\{\s*"')
 _DELIMITER = re.compile(rb"[,;\t|]")
 
 
 def read_snapshots(
-    path: FilePath,
+    path: "FilePath | DataFrame",
     meters: Iterable[Meter] = (),
     *,
     time_zone: str | None = None,
@@ -33,7 +39,7 @@ def read_snapshots(
     """Read the snapshots in a file.
 
     Args:
-        path: A JSON Lines file, or a historian's table as CSV or xlsx.
+        path: A JSON Lines file, or a historian's table as CSV, xlsx or a DataFrame.
         meters: For a table: with these, ids match in any letter case, and stated units are checked.
         time_zone: For a table: the zone of times that name none, such as "Europe/Paris" or
             "+01:00". By default, UTC.
@@ -48,6 +54,9 @@ def read_snapshots(
     zone = None if time_zone is None else read_zone(time_zone)
     good = good_quality.split(",") if good_quality else ()
     options = TableOptions(zone, date_order, meters, good_qualities=good)
+    if is_pandas(path):
+        yield from frame_snapshots(path, options)
+        return
     for line, _, snapshot in scan_snapshot_file(path, options):
         if isinstance(snapshot, InputError):
             raise snapshot.at(str(path), line)
