@@ -9,6 +9,7 @@ from functools import partial
 
 from lavgrid import InputError, Result
 from lavgrid._service import read_time
+from lavgrid.health import HealthReport
 from lavstream.messages import (
     EstimateMessage,
     FlagsMessage,
@@ -65,6 +66,7 @@ class Overview:
         self._snapshots: OrderedDict[object, _WaitingSnapshot] = OrderedDict()
         self._bytes = 0
         self._unpaired: OrderedDict[object, EstimateMessage | FlagsMessage] = OrderedDict()
+        self._health: dict[str, HealthReport] = {}
 
     def on_result(
         self, source: Origin, result: Result, meter_ids: tuple[str, ...], sent: float | None
@@ -101,6 +103,14 @@ class Overview:
         """
         for grid_state in self._states_of(grid):
             grid_state.replay = "ended" if ended else "running"
+
+    def on_health(self, grid: str, report: HealthReport) -> None:
+        """Keep a grid's latest report of lasting faults."""
+        self._health[grid] = report
+
+    def health(self, grid: str) -> HealthReport | None:
+        """A grid's latest report of lasting faults, or None before the first."""
+        return self._health.get(grid)
 
     def has_report(self, grid: str, topology: str) -> bool:
         """Whether the whole leverage report of this grid and topology is at hand."""

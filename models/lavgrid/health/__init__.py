@@ -1,0 +1,5 @@
+"""Lasting faults of meters and of the network model, found from many estimates."""
+
+from lavgrid.health.report import HealthReport, MeterHealth, NetworkFinding
+
+__all__ = ["HealthReport", "MeterHealth", "NetworkFinding"]
