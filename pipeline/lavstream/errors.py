@@ -1,5 +1,10 @@
 """The service's run-time errors, each reported in one line. Input errors are in `lavgrid`."""
 
+import os
+import ssl
+
+from lavgrid import InputError
+
 
 class RunError(RuntimeError):
     """The command was called correctly but failed: there is no broker, or a port is in use."""
@@ -19,3 +24,22 @@ class MissingExtra(RunError):
 
     def __init__(self, purpose: str, extra: str) -> None:
         super().__init__(f"{purpose} needs an extra: pip install 'lavstream[{extra}]'")
+
+
+def cause_of(error: BaseException) -> str:
+    """Say in a few words why something failed, without error numbers or Python's notation.
+
+    An error that no user can have caused keeps the name of its type, for a bug report.
+    """
+    if isinstance(error, BaseExceptionGroup):
+        return "; ".join(map(cause_of, error.exceptions))
+    if isinstance(error, ssl.SSLError):
+        return f"TLS failed: {getattr(error, 'verify_message', None) or error.reason or error}"
+    if isinstance(error, OSError):
+        if error.errno and error.errno > 0:
+            return os.strerror(error.errno)
+        return error.strerror or str(error) or "the connection failed"
+    text, kind = str(error), type(error).__name__
+    if isinstance(error, RunError | InputError) or text.startswith(kind):
+        return text
+    return f"{kind}: {text}" if text else kind

@@ -16,7 +16,7 @@ from prometheus_client import CollectorRegistry
 from prometheus_client.exposition import choose_encoder
 
 from lavgrid import Fault, InputError
-from lavstream.errors import RunError
+from lavstream.errors import RunError, cause_of
 from lavstream.secrets import read_secret
 
 log = logging.getLogger(__name__)
@@ -82,7 +82,7 @@ async def web_server(
         try:
             await web.TCPSite(runner, host, port).start()
         except OSError as error:
-            raise RunError(f"cannot serve HTTP on {host}:{port}: {error.strerror}") from None
+            raise RunError(f"cannot serve HTTP on {host}:{port}: {cause_of(error)}") from None
         host, port, *_ = runner.addresses[0]
         host = f"[{host}]" if ":" in host else host
         log.info("serving http://%s:%d/%s", host, port, "" if has_page else "metrics")

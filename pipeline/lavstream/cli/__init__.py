@@ -12,11 +12,12 @@ from typing import Annotated, NoReturn
 import typer
 
 from lavgrid import InputError
-from lavstream.errors import RunError
+from lavstream.errors import RunError, cause_of
 from lavstream.terminal import complain, start_logging
 
 COMMANDS = (
     "demo",
+    "view",
     "run",
     "estimate",
     "leverage",
@@ -89,7 +90,7 @@ def main(arguments: list[str] | None = None) -> None:
     except OSError as error:
         if error.filename:
             _exit(WRONG_CALL, f"{error.filename}: {error.strerror}")
-        _exit(FAILED, error.strerror or str(error))
+        _exit(FAILED, cause_of(error))
 
 
 def _exit(code: int, *lines: str) -> NoReturn:

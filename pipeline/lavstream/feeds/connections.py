@@ -2,12 +2,11 @@
 
 import asyncio
 import logging
-import os
 import random
-import ssl
 from collections.abc import Awaitable, Callable
 from typing import NoReturn, Protocol
 
+from lavstream.errors import cause_of
 from lavstream.feeds.metrics import FeedMetrics
 
 log = logging.getLogger(__name__)
@@ -115,12 +114,3 @@ class Connections:
             log.warning("%s: %s; trying again", source, failure)
         else:
             log.info("%s: receiving", source)
-
-
-def cause_of(error: OSError) -> str:
-    """Return why a connection failed, in a few words."""
-    if isinstance(error, ssl.SSLError):
-        return f"TLS failed: {getattr(error, 'verify_message', None) or error.reason or error}"
-    if error.errno and error.errno > 0:
-        return os.strerror(error.errno)
-    return error.strerror or str(error) or "the connection failed"

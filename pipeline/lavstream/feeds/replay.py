@@ -40,10 +40,8 @@ class Replay:
         Raises:
             InputError: The rest of the file cannot be read.
         """
-        clock = asyncio.get_running_loop().time
         unreadable = feed.metrics.counter("unreadable", "Snapshots in the file that are faulty.")
-        due, previous = 0.0, None
-        async for line, _, snapshot in _in_a_thread(self.lines):
+        async for line, _, snapshot in paced(self.lines, self.speed):
             self.count += 1
             if isinstance(snapshot, InputError):
                 self.rejected += 1
@@ -51,15 +49,23 @@ class Replay:
                 for fault in snapshot.at(self.name, line).faults:
                     log.warning("%s", fault)
                 continue
-            if self.speed:
-                # Each wait ends at a time counted from the start, so that delays do not add up.
-                gap = (snapshot.time - (previous or snapshot.time)).total_seconds()
-                due = (due if previous else clock()) + max(gap, 0) / self.speed
-                previous = snapshot.time
-                await asyncio.sleep(due - clock())
             await feed.send(snapshot)
             if self.count - self.rejected == feed.settings.frames:
                 return
+
+
+async def paced(lines: Iterable[SnapshotLine], speed: float | None) -> AsyncIterator[SnapshotLine]:
+    """Yield each line when it is due at a multiple of the snapshots' own pace, or else at once."""
+    clock = asyncio.get_running_loop().time
+    due, previous = 0.0, None
+    async for line in _in_a_thread(lines):
+        if speed and not isinstance(snapshot := line.snapshot, InputError):
+            # Each wait ends at a time counted from the start, so that delays do not add up.
+            gap = (snapshot.time - (previous or snapshot.time)).total_seconds()
+            due = (due if previous else clock()) + max(gap, 0) / speed
+            previous = snapshot.time
+            await asyncio.sleep(due - clock())
+        yield line
 
 
 async def _in_a_thread(lines: Iterable[SnapshotLine]) -> AsyncIterator[SnapshotLine]:

@@ -142,7 +142,8 @@ class Feed:
     def _undelivered_count(self) -> int:
         return len(self._waiting) + len(self._in_flight)
 
-    def _not_ready_reason(self) -> str | None:
+    def not_ready_reason(self) -> str | None:
+        """Why no snapshots come through at present, or None if they do."""
         if self._ending.is_set():
             return "stopping"
         if self._in_flight and time.monotonic() - self._in_flight_since > STALLED_SECONDS:
@@ -172,20 +173,31 @@ class Feed:
             if settings.http:
                 from lavstream.web import web_server
 
-                server = web_server(settings.http, self.metrics.registry, self._not_ready_reason)
+                server = web_server(settings.http, self.metrics.registry, self.not_ready_reason)
                 await stack.enter_async_context(server)
             stack.push_async_callback(sink.close)
-            reading = asyncio.create_task(source(self))
-            delivering = asyncio.create_task(self._deliver(sink))
-            for task in (reading, delivering):
-                task.add_done_callback(lambda _: self._ending.set())
+            await self.pump(source, sink)
+
+    async def pump(self, source: "Source", sink: SnapshotSink) -> None:
+        """Pass a source's snapshots to a sink, as `run` does, but leave signals and HTTP alone.
+
+        Raises:
+            RunError: Snapshots could not be delivered.
+        """
+        reading = asyncio.create_task(source(self))
+        delivering = asyncio.create_task(self._deliver(sink))
+        for task in (reading, delivering):
+            task.add_done_callback(lambda _: self._ending.set())
+        try:
             await self._ending.wait()
+        finally:
+            self._ending.set()
             reading.cancel()
             self._work.set()
             await asyncio.wait([reading, delivering])
-            failures = [task.exception() for task in (delivering, reading) if not task.cancelled()]
-            if failure := next(filter(None, failures), None):
-                raise failure
+        failures = [task.exception() for task in (delivering, reading) if not task.cancelled()]
+        if failure := next(filter(None, failures), None):
+            raise failure
 
     async def _deliver(self, sink: SnapshotSink) -> None:
         await self._deliver_with_retries(sink)

@@ -9,9 +9,11 @@ import logging
 import time
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import partial
 
 from lavgrid import InputError
 from lavgrid._service import decode_snapshot, peek_grid
+from lavstream.errors import cause_of
 from lavstream.estimation import Estimated, estimate_snapshot
 from lavstream.halves import Halves
 from lavstream.messages import RejectedMessage, rejected_message
@@ -67,6 +69,8 @@ class SnapshotProcessor:
     overview: Overview = field(default_factory=Overview)
     notices: Notices = field(default_factory=Notices)
     halves: Halves = field(default_factory=Halves)
+    waits: bool = False
+    """Whether a snapshot waits for its leverage plan, in place of taking an interim one."""
 
     async def work(self, record: Record) -> RecordOutcome:
         """Decode and estimate a record in a solver thread. Any error becomes a rejection."""
@@ -94,7 +98,8 @@ class SnapshotProcessor:
         if 0 < max_age < -age:
             reason = f"the snapshot is dated {-age:.0f} s ahead, and max_age is {max_age:g} s"
             return _rejection(record, reason, snapshot.grid)
-        answer = estimate_snapshot(snapshot, record.source, record.value, scheduler.estimate)
+        solve = partial(scheduler.estimate, wait=True) if self.waits else scheduler.estimate
+        answer = estimate_snapshot(snapshot, record.source, record.value, solve)
         if isinstance(answer, RejectedMessage):
             return Rejected(answer)
         self.displays.of(grid)  # After a reload this reads a file, so it is done in this thread.
@@ -157,4 +162,4 @@ def _reason(error: Exception) -> str:
     if isinstance(error, InputError | TimeLimitExceeded | Undeliverable):
         return str(error)
     log.error("a snapshot could not be estimated", exc_info=error)
-    return f"internal error: {error!r}"
+    return f"internal error: {cause_of(error)}"

@@ -5,6 +5,7 @@ import logging
 from collections.abc import Iterable
 
 from lavgrid import InputError
+from lavstream.errors import cause_of
 from lavstream.worker.analysis.scheduler import AnalysisScheduler
 from lavstream.worker.loaded_grid import LoadedGrid, load_grid
 from lavstream.worker.metrics import Metrics
@@ -68,7 +69,7 @@ class ModelRegistry:
                 new = await asyncio.to_thread(load_grid, name, old.settings)
             except Exception as error:
                 # Whatever the files do to their reader, the model in force is still good.
-                for fault in error.faults if isinstance(error, InputError) else [repr(error)]:
+                for fault in error.faults if isinstance(error, InputError) else [cause_of(error)]:
                     log.error("grid %s: %s", name, fault)
                 log.error("grid %s: the files are refused, and the old model keeps running", name)
                 self._metrics.reloaded(name, "refused")

@@ -12,7 +12,8 @@ from contextlib import suppress
 from threading import Event, Timer
 from typing import Any
 
-from lavstream.errors import RunError
+from lavgrid import InputError
+from lavstream.errors import RunError, cause_of
 from lavstream.messages import Message
 from lavstream.monitor.api.routes import Page
 from lavstream.monitor.state.overview import Overview
@@ -44,20 +45,26 @@ NewSink = Callable[[Callable[[Message], None]], ResultSink]
 """Builds a sink that calls the given function with each message that it has delivered."""
 
 
-def serve(settings: Settings, new_source: NewSource, new_sink: NewSink) -> None:
+def serve(
+    settings: Settings,
+    new_source: NewSource,
+    new_sink: NewSink,
+    loaded: list[LoadedGrid] | None = None,
+) -> None:
     """Run a worker in this process until SIGTERM or SIGINT.
 
     Args:
         settings: The grids to serve, and how.
         new_source: Builds the source of snapshots. It is called inside the event loop.
         new_sink: Builds the sink for results, likewise.
+        loaded: The settings' grids, if their files have been read already.
     Raises:
         InputError: A grid's files cannot be used.
         RunError: The HTTP port is taken, or a part of the worker failed.
     """
     early_hangup = Event()
     signal.signal(signal.SIGHUP, lambda *_: early_hangup.set())
-    grids = [load_grid(name, grid) for name, grid in settings.grids.items()]
+    grids = loaded or [load_grid(name, grid) for name, grid in settings.grids.items()]
     gc.freeze()  # Otherwise each full collection walks all imports, and delays a snapshot.
 
     async def main() -> None:
@@ -129,7 +136,7 @@ class _Worker:
             tasks.append(asyncio.create_task(self._consume()))
             fault = await self._watch(tasks)
             if fault:
-                log.error("stopping after a failure: %r", fault)
+                log.error("stopping after a failure: %s", cause_of(fault))
             self._stopping.set()
             _exit_within(self._settings.drain_seconds + CLOSE_SECONDS, code=1 if fault else 0)
             await self._drain()
@@ -137,8 +144,10 @@ class _Worker:
                 task.cancel()
             await asyncio.gather(*tasks, return_exceptions=True)
             await self._sink.close()
+        if isinstance(fault, InputError):
+            raise fault
         if fault:
-            raise RunError(f"the worker failed: {fault!r}")
+            raise RunError(f"the worker failed: {cause_of(fault)}")
         log.info("stopped")
 
     async def _consume(self) -> None:

@@ -138,7 +138,7 @@ def test_a_solve_that_raises_or_overruns_is_a_rejection():
 
     assert asyncio.run(main()) == [
         "no estimate within the time limit of 0.5 s",
-        "internal error: ZeroDivisionError()",
+        "internal error: ZeroDivisionError",
     ]
 
 

@@ -6,6 +6,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from lavgrid import Fault, InputError
+from lavstream.cli.common import devices
 from lavstream.cli.common import feed_options as shared
 from lavstream.kafka.cluster import DEFAULT_PREFIX
 
@@ -20,14 +21,16 @@ WAIT = Option(metavar="SECONDS", help="How long an instant waits for the other s
 HOLD = Option(metavar="SECONDS", help="How long a breaker's last state stands in for its digital.")
 CONFIG_FRAME = Option(min=1, max=3, metavar="N", help="The configuration frame to ask for first.")
 
+USUAL = devices.C37118()
+
 
 def c37118(
     sources: Annotated[list[str], SOURCES],
     idcodes: Annotated[list[int], IDCODE],
     map_file: Annotated[Path | None, MAP] = None,
-    wait: Annotated[float, WAIT] = 0.2,
-    hold_breakers: Annotated[float, HOLD] = 0.0,
-    config_frame: Annotated[int, CONFIG_FRAME] = 2,
+    wait: Annotated[float, WAIT] = USUAL.wait,
+    hold_breakers: Annotated[float, HOLD] = USUAL.hold_breakers,
+    config_frame: Annotated[int, CONFIG_FRAME] = USUAL.config_frame,
     withhold: shared.Withhold = False,
     overrides: shared.Overrides = None,
     state: shared.State = None,
@@ -43,21 +46,9 @@ def c37118(
     settings = shared.start_feed(
         broker, grid, prefix, printing, frames, http, timeout, overrides, state
     )
-    from lavstream.feeds.c37118.client import Concentrator
-    from lavstream.feeds.c37118.frames import FrameKind
-    from lavstream.feeds.c37118.mapping import ChannelMap, read_map
-    from lavstream.feeds.c37118.sources import parse_sources
-    from lavstream.feeds.c37118.translation import Translator
-    from lavstream.feeds.runner import Feed, run_feed
+    from lavstream.feeds.runner import run_feed
 
-    devices, wait = parse_sources(sources, idcodes), shared.positive(wait, "--wait")
     if not hold_breakers >= 0:
         raise InputError(Fault(f"--hold-breakers: {hold_breakers:g} is not 0 or more"))
-    mapping = read_map(map_file) if map_file else ChannelMap()
-    wanted = FrameKind[f"CONFIGURATION_{config_frame}"]
-
-    async def read(feed: Feed) -> None:
-        translator = Translator(mapping, len(devices), hold_breakers, feed.overrides)
-        await Concentrator(feed, devices, translator, wanted, wait, withhold).run()
-
-    run_feed(settings, read)
+    given = devices.C37118(shared.positive(wait, "--wait"), hold_breakers, config_frame, withhold)
+    run_feed(settings, given.source(sources, idcodes, map_file))

@@ -4,6 +4,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+from lavstream.cli.common import devices
 from lavstream.cli.common import feed_options as shared
 from lavstream.cli.common import scada_options as scada
 from lavstream.kafka.cluster import DEFAULT_PREFIX
@@ -26,14 +27,16 @@ POLL = Option(
 RESPONSE = Option("--response-timeout", metavar="SECONDS", help="The time allowed for an answer.")
 UNSOLICITED = Option(help="Ask the outstations to send events without being polled.")
 
+USUAL = devices.Dnp3()
+
 
 def dnp3(
     addresses: Annotated[list[str], ADDRESSES],
     point_map: scada.Map = None,
     stations: Annotated[list[int] | None, STATION] = None,
-    master: Annotated[int, MASTER] = 1,
+    master: Annotated[int, MASTER] = USUAL.master,
     poll: Annotated[float | None, POLL] = None,
-    response_timeout: Annotated[float, RESPONSE] = 5.0,
+    response_timeout: Annotated[float, RESPONSE] = USUAL.response_timeout,
     unsolicited: Annotated[bool, UNSOLICITED] = True,
     scan: scada.Scan = scada.DEFAULT_SCAN,
     max_age: scada.MaxAge = scada.DEFAULT_MAX_AGE,
@@ -64,16 +67,12 @@ def dnp3(
     rules = scada.make_rules(scan, max_age, settle, keep_last, withhold)
 
     from lavstream.feeds.runner import run_feed
-    from lavstream.feeds.scada.dnp3 import Parameters, listen, read_dnp3_points
-    from lavstream.feeds.scada.links import parse_links
 
-    parameters = Parameters(
+    given = devices.Dnp3(
         master,
-        scan if poll is None else shared.positive(poll, "--poll"),
+        None if poll is None else shared.positive(poll, "--poll"),
         shared.positive(response_timeout, "--response-timeout"),
         unsolicited,
         scada.make_tls(tls, tls_ca, tls_cert, tls_key),
     )
-    points = read_dnp3_points(point_map) if point_map else {}
-    links = parse_links(addresses)
-    run_feed(settings, lambda feed: listen(feed, links, stations or (), points, rules, parameters))
+    run_feed(settings, given.source(addresses, stations or (), point_map, rules))

@@ -5,6 +5,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from lavgrid import Fault, InputError
+from lavstream.cli.common import devices
 from lavstream.cli.common import feed_options as shared
 from lavstream.cli.common import scada_options as scada
 from lavstream.kafka.cluster import DEFAULT_PREFIX
@@ -27,6 +28,8 @@ T3 = Option("--t3", metavar="SECONDS", help="The time between test frames.")
 K = Option("--k", min=1, max=32767, metavar="N", help="The most messages that we send unconfirmed.")
 W = Option("--w", min=1, max=32767, metavar="N", help="Acknowledge after so many messages.")
 
+USUAL = devices.Iec104()
+
 
 def iec104(
     addresses: Annotated[list[str], ADDRESSES],
@@ -39,12 +42,12 @@ def iec104(
     withhold: shared.Withhold = False,
     overrides: shared.Overrides = None,
     state: shared.State = None,
-    t0: Annotated[float, T0] = 10.0,
-    t1: Annotated[float, T1] = 15.0,
+    t0: Annotated[float, T0] = USUAL.t0,
+    t1: Annotated[float, T1] = USUAL.t1,
     t2: Annotated[float | None, T2] = None,
-    t3: Annotated[float, T3] = 5.0,
-    k: Annotated[int, K] = 12,
-    w: Annotated[int, W] = 1,
+    t3: Annotated[float, T3] = USUAL.t3,
+    k: Annotated[int, K] = USUAL.k,
+    w: Annotated[int, W] = USUAL.w,
     tls: scada.Tls = False,
     tls_ca: scada.TlsCa = None,
     tls_cert: scada.TlsCert = None,
@@ -72,10 +75,6 @@ def iec104(
         raise InputError(Fault(f"--t2: {t2:g} is not less than --t1, which is {t1:g}"))
 
     from lavstream.feeds.runner import run_feed
-    from lavstream.feeds.scada.iec104 import Parameters, listen, read_iec104_points
-    from lavstream.feeds.scada.links import parse_links
 
-    parameters = Parameters(t0, t1, t2, t3, k, w, scada.make_tls(tls, tls_ca, tls_cert, tls_key))
-    links = parse_links(addresses)
-    points = read_iec104_points(point_map, links) if point_map else {}
-    run_feed(settings, lambda feed: listen(feed, links, stations or (), points, rules, parameters))
+    given = devices.Iec104(t0, t1, t2, t3, k, w, scada.make_tls(tls, tls_ca, tls_cert, tls_key))
+    run_feed(settings, given.source(addresses, stations or (), point_map, rules))

@@ -12,7 +12,7 @@ from datetime import UTC, datetime, timedelta
 from typing import Self
 
 from lavgrid.simulation import Frame
-from lavstream.errors import RunError
+from lavstream.errors import RunError, cause_of
 from lavstream.feeds.c37118 import frames
 from lavstream.feeds.c37118.configuration import StreamConfiguration
 from lavstream.feeds.c37118.configuration_frames import configuration_frames
@@ -68,7 +68,9 @@ class PmuServer:
                         socket.create_server((host, port), family=family)
                     )
                 except (OSError, TypeError) as error:
-                    raise RunError(f"cannot serve C37.118 on {host}:{port}: {error}") from None
+                    raise RunError(
+                        f"cannot serve C37.118 on {host}:{port}: {cause_of(error)}"
+                    ) from None
                 listener.setblocking(False)
                 self._selector.register(listener, selectors.EVENT_READ, (listener, stream))
                 log.info(

@@ -12,7 +12,7 @@ from typing import TypeVar
 
 from lavgrid import Fault, InputError
 from lavgrid._service import faults_in, listed
-from lavstream.feeds.connections import cause_of
+from lavstream.errors import cause_of
 from lavstream.feeds.scada.point_map import PointMap, split_key
 from lavstream.kafka.cluster import split_address
 

@@ -22,6 +22,7 @@ from threading import Thread
 from typing import Any, Self
 
 from lavgrid import Configuration, Estimator, LeverageReport
+from lavstream.errors import cause_of
 from lavstream.terminal import start_logging
 
 _LENGTH = struct.Struct("!Q")
@@ -103,7 +104,7 @@ def _serve() -> None:
         try:
             answer = pickle.dumps(estimator.analyse(requests.get()))
         except Exception as error:
-            answer = pickle.dumps(repr(error))
+            answer = pickle.dumps(cause_of(error))
         answers.write(_LENGTH.pack(len(answer)) + answer)
         answers.flush()
 

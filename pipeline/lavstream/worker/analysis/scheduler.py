@@ -79,13 +79,13 @@ class AnalysisScheduler:
         """The number of outages that are still to be analysed ahead of time."""
         return len(self._outages or ()) + self._analysing_outage
 
-    def estimate(self, snapshot: Snapshot) -> Result:
-        """Estimate with the cached leverage plan, or else an interim one. Blocks: use a thread.
+    def estimate(self, snapshot: Snapshot, wait: bool = False) -> Result:
+        """Estimate with the cached leverage plan, or unless `wait` an interim one. Use a thread.
 
         Raises:
             InputError: The snapshot does not fit the network or the meters.
         """
-        return self.grid.estimator.estimate(snapshot, wait=False, flows=self.grid.settings.flows)
+        return self.grid.estimator.estimate(snapshot, wait=wait, flows=self.grid.settings.flows)
 
     def on_result(self, result: Result, source: Origin, shown: bool = True) -> None:
         """Queue the analyses and reports that a result calls for.

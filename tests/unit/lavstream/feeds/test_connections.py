@@ -130,7 +130,7 @@ def test_a_feed_is_not_ready_while_a_delivery_hangs(sink, monkeypatch):
         feed.emit(Snapshot({}))
         for seconds in (1, 9, 30):
             await asyncio.sleep(seconds)
-            reasons.append(feed._not_ready_reason())
+            reasons.append(feed.not_ready_reason())
 
     sink.deliver, reasons = slowly, []
     run_in_virtual_time(new_feed().run(source))

@@ -1,0 +1,1 @@
+"""`lavstream view`, and the sources of its snapshots."""
