@@ -11,18 +11,20 @@ from lavgrid.checks.snapshots import check_snapshots
 from lavgrid.contingencies import Contingency, closed_branches, rank_outages, with_outage
 from lavgrid.errors import choose, raise_if_any
 from lavgrid.estimator import recall_plans_from
+from lavgrid.formats import binary_message
 from lavgrid.formats.matrix import read_matrix
-from lavgrid.formats.meters import write_meters
+from lavgrid.formats.meters import read_meter_list, write_meters
+from lavgrid.formats.snapshots.binary_codec import BinaryEncoder
 from lavgrid.formats.snapshots.historian import TableOptions
 from lavgrid.formats.snapshots.historian_quality import GOOD_QUALITIES
 from lavgrid.formats.snapshots.json_codec import (
     SnapshotLine,
-    decode_snapshot,
     encode_snapshot,
     format_time,
-    peek_grid,
     read_time,
 )
+from lavgrid.formats.snapshots.json_limits import MOST_BYTES, MOST_ITEMS
+from lavgrid.formats.snapshots.messages import decode_snapshot, peek_grid
 from lavgrid.formats.snapshots.reader import scan_snapshot_file, scan_snapshot_stream
 from lavgrid.formats.tabular.cells import Numbers, as_label, guarded, write_rows
 from lavgrid.formats.tabular.columns import Columns
@@ -34,6 +36,7 @@ from lavgrid.grid.switching import RATIO_RANGE, resolve
 from lavgrid.leverage.changes import Changes, changes
 from lavgrid.leverage.weighted_jacobian import LEVERAGE_MARGIN
 from lavgrid.measurement.meter import PHASOR_KINDS, UNITS, radians_per
+from lavgrid.measurement.meter_order import MeterOrder
 from lavgrid.measurement.meter_set import NO_BRANCH
 from lavgrid.measurement.residuals import Residuals
 from lavgrid.measurement.residuals_at import residuals_at
@@ -68,12 +71,15 @@ __all__ = [
     "GOOD_QUALITIES",
     "GROSS_ERROR_SIGMAS",
     "LEVERAGE_MARGIN",
+    "MOST_BYTES",
+    "MOST_ITEMS",
     "NO_BRANCH",
     "PHASOR_KINDS",
     "RATIO_RANGE",
     "UNITS",
     "USUAL_VM_PU",
     "Accounts",
+    "BinaryEncoder",
     "Cache",
     "Changes",
     "Columns",
@@ -89,6 +95,7 @@ __all__ = [
     "MarginRow",
     "Mask",
     "Matrix",
+    "MeterOrder",
     "MethodName",
     "ModelName",
     "Numbers",
@@ -112,6 +119,7 @@ __all__ = [
     "Trial",
     "ZeroInjectionRule",
     "as_label",
+    "binary_message",
     "changes",
     "check_model",
     "check_snapshots",
@@ -132,6 +140,7 @@ __all__ = [
     "raise_if_any",
     "rank_outages",
     "read_matrix",
+    "read_meter_list",
     "read_subsystems",
     "read_text",
     "read_time",

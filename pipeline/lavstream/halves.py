@@ -2,11 +2,14 @@
 
 import logging
 import math
-from collections.abc import Set
+from collections.abc import Iterator, Set
 from dataclasses import dataclass, replace
 from threading import Lock
 
-from lavgrid import Snapshot
+import numpy as np
+
+from lavgrid import Meters, Snapshot
+from lavgrid._service import Floats
 
 log = logging.getLogger(__name__)
 
@@ -14,6 +17,31 @@ MEMORY_SECONDS = 120.0
 """By the snapshots' own times. Longer than any scan, so that the finding lasts between scans."""
 
 CAVEAT = "Two feeds send this grid's snapshots with different meters, and are not merged."
+
+
+class _Reporting(Set[str]):
+    """The ids of the meters that have a number in a compact snapshot, found only when asked for."""
+
+    def __init__(self, meters: Meters, numbers: Floats) -> None:
+        self._ids, self._index = meters.ids, meters.index
+        self._reports = ~np.isnan(numbers)[meters.first_row]
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._index and bool(self._reports[self._index[str(name)]])
+
+    def __iter__(self) -> Iterator[str]:
+        return map(self._ids.__getitem__, np.flatnonzero(self._reports))
+
+    def __len__(self) -> int:
+        return int(np.count_nonzero(self._reports))
+
+
+def _meters_in(snapshot: Snapshot, meters: Meters | None) -> Set[str]:
+    packed = snapshot.packed
+    if meters is None or packed is None:
+        return snapshot.values.keys()
+    fits = (packed.meter_order, len(packed.numbers)) == (meters.order, len(meters.row_meter))
+    return _Reporting(meters, packed.numbers) if fits else frozenset()
 
 
 @dataclass
@@ -36,9 +64,17 @@ class Halves:
         self._remedy, self._lock = remedy, Lock()
         self._streams: dict[str, _Turns] = {}
 
-    def checked(self, stream: str, snapshot: Snapshot) -> Snapshot:
-        """Return the snapshot, with a caveat if its stream has lately carried unmerged halves."""
-        if not (meters := snapshot.values.keys()):
+    def checked(
+        self, stream: str, snapshot: Snapshot, known_meters: Meters | None = None
+    ) -> Snapshot:
+        """Return the snapshot, with a caveat if its stream has lately carried unmerged halves.
+
+        Args:
+            stream: The name of its grid or topic.
+            snapshot: The stream's next.
+            known_meters: The grid's meters. Without them a compact snapshot is not looked at.
+        """
+        if not (meters := _meters_in(snapshot, known_meters)):
             return snapshot
         time = snapshot.time.timestamp()
         with self._lock:

@@ -1,7 +1,7 @@
 """The four published messages, and their encoding. docs/messages.md defines their fields."""
 
 from collections.abc import Iterator, Sequence
-from typing import Literal
+from typing import Any, Literal
 
 import msgspec
 import numpy as np
@@ -29,6 +29,35 @@ SD_DECIMALS = 9
 
 REASON_CHARACTERS = 2_000
 """A reason may quote its input, and a rejection must always fit in a message."""
+
+
+_POWERS_OF_TEN = 10.0 ** np.arange(SD_DECIMALS + 1)
+
+
+class NumberList(Sequence[float]):
+    """A message's list of numbers, which stays an array unless it is written as JSON.
+
+    Args:
+        numbers: Of shape (n,). NaN and infinity become null.
+    """
+
+    def __init__(self, numbers: Floats) -> None:
+        self._numbers = numbers
+
+    def __len__(self) -> int:
+        return len(self._numbers)
+
+    def __getitem__(self, place: Any) -> Any:
+        return self._numbers[place].tolist()
+
+    def __iter__(self) -> Iterator[float]:
+        yield from self[:]
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Sequence) and list(self) == list(other)
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Floats:
+        return np.array(self._numbers, dtype, copy=copy)
 
 
 class KafkaSource(Struct, frozen=True):
@@ -157,7 +186,9 @@ Message = EstimateMessage | FlagsMessage | ReportMessage | RejectedMessage
 
 
 def _plain(value: object) -> object:
-    """A numpy scalar as the Python value that it holds."""
+    """A `NumberList` as a list, and a numpy scalar as the Python value that it holds."""
+    if isinstance(value, NumberList):
+        return value[:]
     if hasattr(value, "item"):
         return value.item()
     raise NotImplementedError(f"a message cannot hold a {type(value).__name__}")
@@ -188,8 +219,8 @@ def estimate_message(result: Result, source: Origin | UnsetType = UNSET) -> Esti
         topology=estimate.topology,
         status=estimate.status,
         buses=estimate.buses,
-        vm_pu=estimate.vm_pu.tolist(),
-        va_deg=estimate.va_deg.tolist(),
+        vm_pu=NumberList(estimate.vm_pu),
+        va_deg=NumberList(estimate.va_deg),
         objective=estimate.objective,
         iterations=estimate.iterations,
         solve_seconds=estimate.solve_seconds,
@@ -205,21 +236,21 @@ def estimate_message(result: Result, source: Origin | UnsetType = UNSET) -> Esti
 
 
 def _flows_message(flows: Flows) -> FlowsMessage:
-    def column(name: str) -> list[float]:
+    def column(name: str) -> NumberList:
         if "_sd_" in name:
             return _error_bars(getattr(flows, name), getattr(flows, name.replace("_sd_", "_")))
-        return list((getattr(flows, name).round(FLOW_DECIMALS) + 0.0).tolist())
+        return NumberList(getattr(flows, name).round(FLOW_DECIMALS) + 0.0)
 
     return FlowsMessage(flows.branches, *map(column, FlowsMessage.__struct_fields__[1:]))
 
 
-def _error_bars(deviations: Floats | None, values: Floats) -> list[float]:
+def _error_bars(deviations: Floats | None, values: Floats) -> NumberList:
     """Standard deviations to SD_DIGITS, or NaN for each of the values if there are none."""
     if deviations is None:
-        return [np.nan] * len(values)
+        return NumberList(np.full(len(values), np.nan))
     exponents = np.floor(np.log10(np.fmax(deviations, 10.0**-SD_DECIMALS)))
-    scale = 10.0 ** np.clip(SD_DIGITS - 1 - exponents, 0, SD_DECIMALS)
-    return list((np.rint(deviations * scale) / scale).tolist())
+    scale = _POWERS_OF_TEN[np.clip(SD_DIGITS - 1 - exponents, 0, SD_DECIMALS).astype(int)]
+    return NumberList(np.rint(deviations * scale) / scale)
 
 
 def flags_message(result: Result, source: Origin | UnsetType = UNSET) -> FlagsMessage:

@@ -68,6 +68,8 @@ class Settings(Struct, frozen=True, forbid_unknown_fields=True):
     """Where a group that has no offsets yet begins."""
     instance_id: Annotated[str, Meta(pattern=r"^[A-Za-z0-9._-]{0,249}\Z")] = ""
     """Kafka's `group.instance.id`. A worker that has one keeps its partitions over a restart."""
+    binary: bool = False
+    """Whether estimates and flags are published in the binary form."""
 
     @property
     def cluster(self) -> Cluster:

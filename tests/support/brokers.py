@@ -20,6 +20,7 @@ from confluent_kafka.admin import (
 )
 
 from lavstream.kafka.embedded import embedded_broker
+from support import plain_codec
 
 PATIENCE_SECONDS = 90
 """Only a failing test waits this long."""
@@ -70,6 +71,8 @@ class Client:
         self._consumer = None
         self._read = defaultdict(list)
         self.keys = defaultdict(list)
+        self.binary = set()
+        """The topics on which a binary message has come."""
 
     def __enter__(self):
         return self
@@ -113,7 +116,10 @@ class Client:
             while message := self._consumer.poll(0):
                 if not message.error():
                     kind = message.topic().rpartition(".")[2]
-                    self._read[kind].append(json.loads(message.value()))
+                    if (value := message.value()).startswith(b"\x89"):
+                        self.binary.add(kind)
+                    parse = plain_codec.read if value.startswith(b"\x89") else json.loads
+                    self._read[kind].append(parse(value))
                     self.keys[kind].append(message.key())
             return len(self._read[name]) >= at_least
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
 from lavgrid.dataframes import is_pandas
-from lavgrid.errors import Fault, InputError
+from lavgrid.errors import Fault, InputError, raise_if_any
 from lavgrid.formats.networks.pandapower.measurements import measurements_in
 from lavgrid.formats.networks.pandapower.tables import net_in_json
 from lavgrid.formats.networks.powsybl.measurements import cgmes_meters
@@ -18,7 +18,7 @@ from lavgrid.formats.tabular.frames import faults_in_frame, frame_as_csv
 from lavgrid.formats.tabular.text import FilePath, faults_in, read_text
 from lavgrid.grid.network import Network
 from lavgrid.measurement.meter import PHASOR_KINDS, Meter
-from lavgrid.measurement.meter_set import Meters
+from lavgrid.measurement.meter_set import Meters, faults_without_network
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -101,6 +101,20 @@ def read_meters(path: "FilePath | DataFrame", network: Network) -> Meters:
             with suppress(InputError):
                 return Meters(network, meters)
         raise InputError(*all_faults(MeterFile(meters, faults), network))
+
+
+def read_meter_list(path: FilePath) -> list[Meter]:
+    """Read a meters file without its network, for the meters' order, kinds and sigmas.
+
+    Raises:
+        InputError: The file cannot be read, has no meters, or has faults that need no network.
+    """
+    with faults_in(path):
+        meters, faults = scan_meters(path, None)
+        if not (meters or faults):
+            faults.append(Fault("there are no meters that can be read without a network"))
+        raise_if_any(faults or faults_without_network(meters))
+        return meters
 
 
 def scan_meters(path: FilePath, network: Network | None) -> MeterFile:

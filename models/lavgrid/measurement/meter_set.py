@@ -1,12 +1,10 @@
 """A network's meters as arrays, and the conversion between readings and the vector z."""
 
-import hashlib
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from copy import copy
-from dataclasses import replace
 from functools import cached_property
-from itertools import repeat
+from itertools import chain, filterfalse
 from typing import NamedTuple
 
 import numpy as np
@@ -22,8 +20,9 @@ from lavgrid.measurement.meter import (
     per_unit,
     radians_per,
 )
+from lavgrid.measurement.meter_order import MeterOrder
 from lavgrid.measurement.sites import NO_DEVICE, NO_END, find_site
-from lavgrid.measurement.snapshot import Packed, Reading, Snapshot
+from lavgrid.measurement.snapshot import Reading, Snapshot
 from lavgrid.numerics.arrays import Floats, Indices, Mask, digest
 
 ABSURD_VOLTAGE_PU = 10.0
@@ -121,8 +120,7 @@ class Meters:
     @cached_property
     def order(self) -> str:
         """The hash of the meters' order that a compact snapshot carries. Senders compute it."""
-        names = (f"{m.id}.mag\n{m.id}.ang" if m.kind in PHASOR_KINDS else m.id for m in self)
-        return hashlib.sha256("\n".join(names).encode()).hexdigest()[:16]
+        return self._order.fingerprint
 
     @cached_property
     def follow_equipment(self) -> bool:
@@ -243,9 +241,7 @@ class Meters:
         Raises:
             InputError: A reading has the wrong shape, or a compact snapshot is for other meters.
         """
-        numbers = np.stack(self._gather(snapshot), axis=1)
-        kept = np.stack([np.ones(len(self), bool), self.is_phasor], axis=1)
-        return replace(snapshot, values={}, packed=Packed(self.order, numbers[kept]))
+        return self._order.pack(snapshot)
 
     def sizes(self, z: Floats) -> Floats:
         """Reduce values of shape (rows,) to each meter's absolute value, or phasor magnitude."""
@@ -253,7 +249,8 @@ class Meters:
 
     def unknown(self, snapshot: Snapshot) -> tuple[str, ...]:
         """Return the ids in a snapshot that belong to no meter, sorted."""
-        return tuple(sorted({*snapshot.values, *snapshot.invalid} - self.index.keys()))
+        named = chain(snapshot.values, snapshot.invalid)
+        return tuple(sorted({*filterfalse(self.index.__contains__, named)}))
 
     def readings(self, z: Floats, chosen: Indices | None = None) -> dict[str, Reading]:
         """Convert a measurement vector to a snapshot's values: the inverse of `rows`.
@@ -300,67 +297,42 @@ class Meters:
         return largest
 
     @cached_property
-    def _ids_by_shape(self) -> tuple[tuple[str, ...], tuple[str, ...]]:
-        return self.names(~self.is_phasor), self.names(self.is_phasor)
+    def _order(self) -> MeterOrder:
+        return MeterOrder(self)
 
     def _gather(self, snapshot: Snapshot) -> tuple[Floats, Floats]:
-        if snapshot.packed is not None:
-            return self._unpack(snapshot.packed)
-        scalars, phasors = self._ids_by_shape
-        values, absent = snapshot.values, (None, None)
-        value, angle = np.empty(len(self)), np.zeros(len(self))
-        try:
-            plain = np.array(list(map(values.get, scalars)), float)
-            value[~self.is_phasor] = plain.reshape(len(scalars))
-            pairs: list[object] = list(map(values.get, phasors, repeat(absent)))
-            if None in pairs:
-                pairs = [absent if pair is None else pair for pair in pairs]
-            polar = np.array(pairs, float).reshape(len(phasors), 2)
-        except (ValueError, TypeError, OverflowError):
-            raise InputError(*self._misshapen(snapshot)) from None
-        value[self.is_phasor], angle[self.is_phasor] = polar.T
-        return value, angle
-
-    def _unpack(self, packed: Packed) -> tuple[Floats, Floats]:
-        numbers, first = packed.numbers, self.first_row
-        if packed.meter_order != self.order:
-            cause = f"{packed.meter_order!r:.40} is of other meters: these have {self.order!r}"
-            raise InputError(Fault(cause, "meter_order"))
-        if len(numbers) != len(self.row_meter):
-            cause = f"expected {len(self.row_meter)} numbers for these meters, got {len(numbers)}"
-            raise InputError(Fault(cause, "values"))
+        numbers, first = self._order.numbers(snapshot), self.first_row
         return numbers[first], np.where(self.is_phasor, numbers[first + self.is_phasor], 0.0)
 
-    def _misshapen(self, snapshot: Snapshot) -> Iterator[Fault]:
-        for name, is_phasor in zip(self.ids, self.is_phasor, strict=True):
-            if (reading := snapshot.values.get(name)) is None:
-                continue
-            try:
-                fits = np.array(reading, float).shape == ((2,) if is_phasor else ())
-            except (ValueError, TypeError, OverflowError):
-                fits = False
-            if not fits:
-                wanted = "[magnitude, angle]" if is_phasor else "one number"
-                yield Fault(f"expected {wanted}, got {reading!r:.60}", f"values.{name}")
+
+def faults_without_network(meters: Sequence[Meter]) -> list[Fault]:
+    """List what is wrong with meters whatever their network: repeated ids, kinds and numbers."""
+    own = (_of_meter(meter, fault) for meter in meters for fault in _own_faults(meter))
+    return sorted([*_repeated_ids(meters), *own], key=lambda fault: fault.line or 0)
 
 
-def _place_all(network: Network, meters: tuple[Meter, ...]) -> list[_Location]:
-    faults = [] if meters else [Fault("there are no meters")]
-    placed = []
+def _repeated_ids(meters: Sequence[Meter]) -> Iterator[Fault]:
     seen: dict[str, Meter] = {}
     for meter in meters:
         if first := seen.get(meter.id):
             where = f", first on line {first.line}" if first.line else ""
-            faults.append(Fault(f"id {meter.id!r} is used twice{where}", "id", line=meter.line))
+            yield Fault(f"id {meter.id!r} is used twice{where}", "id", line=meter.line)
         seen.setdefault(meter.id, meter)
+
+
+def _of_meter(meter: Meter, fault: Fault) -> Fault:
+    return Fault(f"meter {meter.id!r:.60}: {fault.cause}", fault.field, line=meter.line)
+
+
+def _place_all(network: Network, meters: tuple[Meter, ...]) -> list[_Location]:
+    faults = [*_repeated_ids(meters)] if meters else [Fault("there are no meters")]
+    placed = []
+    for meter in meters:
         try:
             placed.append(_place(network, meter))
         except InputError as error:
-            faults.extend(
-                Fault(f"meter {meter.id!r:.60}: {fault.cause}", fault.field, line=meter.line)
-                for fault in error.faults
-            )
-    raise_if_any(faults)
+            faults.extend(_of_meter(meter, fault) for fault in error.faults)
+    raise_if_any(sorted(faults, key=lambda fault: fault.line or 0))
     return placed
 
 

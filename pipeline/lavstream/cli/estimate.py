@@ -82,7 +82,8 @@ def estimate(
     with progress_bar("Snapshots", wanted=not sys.stdout.isatty()) as advance:
         for count, line in enumerate(stored.lines(estimator.meters), start=1):
             if not isinstance(line.snapshot, InputError):
-                line = line._replace(snapshot=halves.checked(line.snapshot.grid, line.snapshot))
+                checked = halves.checked(line.snapshot.grid, line.snapshot, estimator.meters)
+                line = line._replace(snapshot=checked)
             answer = _answer(estimator, line, snapshots, flows)
             rejected += isinstance(answer, RejectedMessage)
             sys.stdout.buffer.write(as_line(answer))

@@ -42,6 +42,7 @@ FLOWS = Option("--flows", help="Add branch flows, loadings and bus injections to
 COORDINATES = Option(
     "--coordinates", metavar="FILE", help="Where the page draws each bus: CSV of bus,x,y."
 )
+BINARY = Option("--binary", help="Publish estimates and flags in the binary form, not as JSON.")
 VERBOSE = Option("--verbose", help="Log what Faust and aiokafka say, too.")
 
 
@@ -85,6 +86,7 @@ def run(
     pseudo: Annotated[PseudoRule | None, or_variable(options.PSEUDO, "PSEUDO")] = None,
     start: Annotated[StartName | None, or_variable(START, "START")] = None,
     instance_id: Annotated[str | None, or_variable(INSTANCE, "INSTANCE_ID")] = None,
+    binary: Annotated[bool | None, or_variable(BINARY, "BINARY")] = None,
     verbose: Annotated[bool, or_variable(VERBOSE, "VERBOSE")] = False,
 ) -> None:
     """Run a worker: snapshots in from Kafka, estimates and flags out.
@@ -124,6 +126,7 @@ def run(
         session_seconds=session_seconds,
         start=start,
         instance_id=instance_id,
+        binary=binary,
     )
     start_logging(verbose)
 
@@ -131,7 +134,7 @@ def run(
     from lavstream.worker.transport.faust_source import FaustSource
     from lavstream.worker.transport.kafka_sink import KafkaSink
 
-    serve(settings, FaustSource, partial(KafkaSink, settings.cluster))
+    serve(settings, FaustSource, partial(KafkaSink, settings.cluster, binary=settings.binary))
 
 
 def given_settings(

@@ -44,6 +44,7 @@ SWITCH_EVERY = Option(metavar="N", help="Frames before each outage, and in it.")
 WRITE_METERS = Option(metavar="FILE", help="Write the meters here, as CSV.")
 WRITE_STATES = Option(metavar="FILE", help="Write each frame's true state here, as JSON Lines.")
 COMPACT = Option("--compact", help="Give readings as a list in the meters' order.")
+BINARY = Option("--binary", help="Write the binary form, in the meters' order, not JSON.")
 C37118 = Option("--c37118", metavar="HOST:PORT", help="Serve PMUs here, by TCP. Repeatable.")
 WRITE_MAP = Option(metavar="FILE", help="Write the map for `feed c37118` here, as CSV.")
 
@@ -74,15 +75,17 @@ def simulate(
     c37118: Annotated[list[str] | None, C37118] = None,
     write_map: Annotated[Path | None, WRITE_MAP] = None,
     node_breaker: NodeBreakerOption = False,
+    binary: Annotated[bool, BINARY] = False,
 ) -> None:
     """Make snapshots from a power flow, with moving load, noise, gross errors and switching."""
     from lavgrid import read_meters, read_network
-    from lavgrid._service import encode_snapshot
+    from lavgrid._service import BinaryEncoder
     from lavgrid._service import write_meters as write_meters_csv
     from lavgrid.simulation import Frame, Scenario, Simulator, place_meters
     from lavstream.feeds.c37118 import mapping
     from lavstream.feeds.c37118.server import PmuServer
     from lavstream.feeds.c37118.simulated import SimulatedPmus, in_field_units
+    from lavstream.feeds.sinks import json_line
     from lavstream.kafka.publisher import snapshot_publisher
     from lavstream.playback import encode_truth, in_real_time
 
@@ -118,12 +121,13 @@ def simulate(
     if pmus and write_map:
         mapping.write_map(pmus.map, write_map)
 
+    encode = BinaryEncoder(placed).encode if binary else None
     with ExitStack() as stack:
         if live := bool(cluster or pmus):
             # Being stopped is how a live feed ends.
             stack.enter_context(suppress(KeyboardInterrupt))
             signal.signal(signal.SIGTERM, signal.default_int_handler)
-        publish = stack.enter_context(snapshot_publisher(cluster)) if cluster else None
+        publish = stack.enter_context(snapshot_publisher(cluster, encode)) if cluster else None
         states = stack.enter_context(write_states.open("wb")) if write_states else None
         lines: BinaryIO | None = stack.enter_context(output.open("wb")) if output else None
         if not live:
@@ -137,7 +141,7 @@ def simulate(
                 states.write(encode_truth(frame, model) + b"\n")
             snapshot = placed.pack(frame.snapshot) if compact else frame.snapshot
             if lines:
-                lines.write(encode_snapshot(snapshot) + b"\n")
+                lines.write((encode or json_line)(snapshot))
             if publish:
                 publish(snapshot)
 

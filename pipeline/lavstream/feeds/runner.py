@@ -15,6 +15,7 @@ from typing import Any
 
 from lavgrid import Snapshot
 from lavstream.errors import RunError, Undelivered
+from lavstream.feeds.binary_output import BinaryOutput
 from lavstream.feeds.connections import Backoff, Connections
 from lavstream.feeds.metrics import FeedMetrics
 from lavstream.feeds.overrides import Overrides
@@ -51,6 +52,7 @@ class FeedSettings:
             or stopping retries a delivery.
         overrides: The operator's file of positions and of meters out of use, if any.
         state: The file that keeps positions over a restart, if any.
+        binary: The meters file in whose order snapshots are sent in the binary form, if any.
     """
 
     cluster: Cluster
@@ -61,6 +63,7 @@ class FeedSettings:
     timeout_seconds: float = 10.0
     overrides: Path | None = None
     state: Path | None = None
+    binary: Path | None = None
 
 
 class Feed:
@@ -72,12 +75,13 @@ class Feed:
     Args:
         settings: Where the snapshots go, and when to stop.
     Raises:
-        InputError: The overrides cannot be read.
+        InputError: The overrides or the meters file cannot be read.
     """
 
     def __init__(self, settings: FeedSettings) -> None:
         self.settings = settings
         self.overrides, self.warnings = Overrides(settings.overrides), WarningLog()
+        self._binary = BinaryOutput(settings.binary, self.warnings) if settings.binary else None
         self.metrics = metrics = FeedMetrics()
         self.connections = Connections(metrics, settings.timeout_seconds)
         outcomes = metrics.counter("snapshots", "Snapshots, by what came of them.", "outcome")
@@ -160,16 +164,20 @@ class Feed:
         Raises:
             RunError: Snapshots could not be delivered.
         """
-        settings = self.settings
-        sink = StandardOutput() if settings.printing else SnapshotPublisher(settings.cluster)
+        settings, binary = self.settings, self._binary.encode if self._binary else None
+        sink = (
+            StandardOutput(binary)
+            if settings.printing
+            else SnapshotPublisher(settings.cluster, binary)
+        )
         async with AsyncExitStack() as stack:
             exit_timer = Timer(DRAIN_SECONDS, self._force_exit)
             exit_timer.daemon = True
             stack.callback(exit_timer.cancel)
             for number in (signal.SIGTERM, signal.SIGINT):
                 asyncio.get_running_loop().add_signal_handler(number, self._stop, exit_timer)
-            if settings.overrides:
-                asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, self.overrides.reload)
+            if settings.overrides or settings.binary:
+                asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, self._reload)
             if settings.http:
                 from lavstream.web import web_server
 
@@ -235,6 +243,12 @@ class Feed:
             else:
                 self._sink_failure = None
                 return
+
+    def _reload(self) -> None:
+        if self.settings.overrides:
+            self.overrides.reload()
+        if self._binary:
+            self._binary.reload()
 
     def _stop(self, exit_timer: Timer) -> None:
         self._ending.set()

@@ -5,7 +5,7 @@ The sink for Kafka is `lavstream.kafka.publisher.SnapshotPublisher`.
 
 import asyncio
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Protocol
 
 from lavgrid import Snapshot
@@ -27,12 +27,24 @@ class SnapshotSink(Protocol):
         """Release the connection."""
 
 
+def json_line(snapshot: Snapshot) -> bytes:
+    """Encode a snapshot as one line of a JSON Lines file, with its line end."""
+    return encode_snapshot(snapshot) + b"\n"
+
+
 class StandardOutput:
-    """A `SnapshotSink` that writes one line of JSON for each snapshot."""
+    """A `SnapshotSink` that writes one line of JSON for each snapshot, or one binary message.
+
+    Args:
+        binary: Encodes a snapshot in the binary form.
+    """
+
+    def __init__(self, binary: Callable[[Snapshot], bytes] | None = None) -> None:
+        self._encode = binary or json_line
 
     async def deliver(self, snapshots: Sequence[Snapshot]) -> None:
         # In a thread, so that a slow reader does not make the sources seem silent.
-        lines = b"".join(encode_snapshot(snapshot) + b"\n" for snapshot in snapshots)
+        lines = b"".join(map(self._encode, snapshots))
         await asyncio.to_thread(self._write, lines)
 
     async def close(self) -> None:

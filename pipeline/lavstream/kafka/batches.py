@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 from aiokafka.record.memory_records import MemoryRecords
 from aiokafka.record.util import calc_crc32c
 
+from lavgrid._service import binary_message
 from lavstream.kafka.compression import unpack
 
 LARGEST_BATCH_BYTES = 65 << 20
@@ -32,7 +33,8 @@ _LENGTH_END, _CHECKED_FROM = 12, 21
 _CODEC, _APPEND_TIME, _TRANSACTIONAL, _CONTROL = 0x07, 0x08, 0x10, 0x20
 
 _SCHEMA_ID_BYTES = (4, 8)
-"""A schema registry's client writes a zero and the schema's id before the JSON."""
+"""A schema registry's client writes a zero and the schema's id before the message."""
+_STARTS = (b"{", b"[", binary_message.MAGIC)
 
 
 class Entry(NamedTuple):
@@ -188,8 +190,7 @@ def _bytes(data: memoryview, at: int) -> tuple[bytes | None, int]:
 def _without_schema_id(value: bytes) -> bytes:
     if value[0] == 0:
         for size in reversed(_SCHEMA_ID_BYTES):
-            # The high bytes of a long id are zeros, which JSON never holds.
-            high, start = value[1 : size - 3], value[1 + size : 2 + size]
-            if not any(high) and start in (b"{", b"["):
+            # The high bytes of a long id are zeros. No message starts with one.
+            if not any(value[1 : size - 3]) and value.startswith(_STARTS, 1 + size):
                 return value[1 + size :]
     return value

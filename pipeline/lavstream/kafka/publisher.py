@@ -11,7 +11,7 @@ from typing import Any
 from aiokafka.errors import KafkaError, MessageSizeTooLargeError, RecordListTooLargeError
 
 from lavgrid import Snapshot
-from lavgrid._service import encode_snapshot
+from lavgrid._service import binary_message, encode_snapshot
 from lavstream.errors import RunError, Undelivered
 from lavstream.kafka.cluster import Cluster
 from lavstream.kafka.diagnosis import explained, why_absent
@@ -21,17 +21,21 @@ from lavstream.kafka.topics import create_topics
 # A failure reaches the caller as an exception; with no handler it would be printed as well.
 logging.getLogger("aiokafka").addHandler(logging.NullHandler())
 
+Encode = Callable[[Snapshot], bytes]
+
 
 class SnapshotPublisher:
     """Sends snapshots, keyed by their grid. It connects at first use, and again after a failure.
 
     Args:
         cluster: The brokers, and the prefix of the topics.
+        binary: Encodes a snapshot in the binary form, which gzip would hardly shrink. Without it,
+            snapshots are sent as compressed JSON.
     """
 
-    def __init__(self, cluster: Cluster) -> None:
-        self._cluster = cluster
-        self._producer = Producer(cluster)
+    def __init__(self, cluster: Cluster, binary: Encode | None = None) -> None:
+        self._cluster, self._encode = cluster, binary or encode_snapshot
+        self._producer = Producer(cluster, compress=binary is None)
         self._has_topics = False
 
     async def deliver(self, snapshots: Sequence[Snapshot]) -> None:
@@ -42,7 +46,7 @@ class SnapshotPublisher:
             RunError: A snapshot is too large for the broker.
         """
         cluster, topic = self._cluster, self._cluster.topics.snapshots
-        records = [(snapshot.grid, encode_snapshot(snapshot)) for snapshot in snapshots]
+        records = [(snapshot.grid, self._encode(snapshot)) for snapshot in snapshots]
         try:
             await self._producer.connect()
             if not self._has_topics:
@@ -64,24 +68,28 @@ class SnapshotPublisher:
 
 
 def _too_large(value: bytes, topic: str) -> str:
-    return (
-        f"a snapshot of {len(value):,} bytes, {len(gzip.compress(value)):,} when compressed, is "
-        f"larger than the topic {topic} takes: raise its max.message.bytes, or use the compact form"
-    )
+    cause = f"is larger than the topic {topic} takes: raise its max.message.bytes"
+    if binary_message.is_binary(value):
+        return f"a snapshot of {len(value):,} bytes {cause}"
+    sizes = f"{len(value):,} bytes, {len(gzip.compress(value)):,} when compressed,"
+    return f"a snapshot of {sizes} {cause}, or use the compact form or --binary"
 
 
 @contextmanager
-def snapshot_publisher(cluster: Cluster) -> Iterator[Callable[[Snapshot], None]]:
+def snapshot_publisher(
+    cluster: Cluster, binary: Encode | None = None
+) -> Iterator[Callable[[Snapshot], None]]:
     """Run a `SnapshotPublisher` in a thread, for blocking code.
 
     Args:
         cluster: The brokers, and the prefix of the topics.
+        binary: Encodes a snapshot in the binary form. By default, snapshots are sent as JSON.
     Yields:
         A function that sends one snapshot, and returns once it is confirmed.
     Raises:
         RunError: The broker is absent or refuses, on entry or on sending.
     """
-    loop, publisher = asyncio.new_event_loop(), SnapshotPublisher(cluster)
+    loop, publisher = asyncio.new_event_loop(), SnapshotPublisher(cluster, binary)
     thread = Thread(target=loop.run_forever, name="publisher", daemon=True)
     thread.start()
 

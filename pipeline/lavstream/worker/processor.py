@@ -20,6 +20,7 @@ from lavstream.messages import RejectedMessage, rejected_message
 from lavstream.monitor.state.overview import Overview
 from lavstream.worker.analysis.scheduler import AnalysisScheduler
 from lavstream.worker.display_cache import DisplayCache
+from lavstream.worker.meter_orders import MeterOrders
 from lavstream.worker.metrics import Metrics, Refusal
 from lavstream.worker.notices import Notices
 from lavstream.worker.ports import STALE, Record, ResultSink, Undeliverable
@@ -71,6 +72,11 @@ class SnapshotProcessor:
     halves: Halves = field(default_factory=Halves)
     waits: bool = False
     """Whether a snapshot waits for its leverage plan, in place of taking an interim one."""
+    _orders: MeterOrders = field(init=False, default_factory=MeterOrders)
+
+    def __post_init__(self) -> None:
+        for name, scheduler in self.grids.items():
+            self._orders.add(name, scheduler.grid.estimator.meters)
 
     async def work(self, record: Record) -> RecordOutcome:
         """Decode and estimate a record in a solver thread. Any error becomes a rejection."""
@@ -90,7 +96,8 @@ class SnapshotProcessor:
         started, snapshot = time.time(), decode_snapshot(record.value)
         if (scheduler := self.grids.get(snapshot.grid)) is None:
             return Skipped(snapshot.grid)
-        grid, snapshot = scheduler.grid, self.halves.checked(snapshot.grid, snapshot)
+        grid, meters = scheduler.grid, scheduler.grid.estimator.meters
+        snapshot = self.halves.checked(snapshot.grid, self._orders.fitted(snapshot, meters), meters)
         age, max_age = started - snapshot.time.timestamp(), grid.settings.max_age
         if 0 < max_age < age:
             reason = f"{STALE} the snapshot is {age:.3f} s old, and max_age is {max_age:g} s"

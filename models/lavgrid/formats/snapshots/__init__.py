@@ -1,1 +1,1 @@
-"""Readers and writers of snapshots: JSON Lines and historians' exports."""
+"""Readers and writers of snapshots: JSON, the binary form, and historians' exports."""

@@ -1,4 +1,4 @@
-"""The reader of snapshot files, which tells JSON Lines from a historian's table."""
+"""The reader of snapshot files, which tells JSON Lines, binary messages and tables apart."""
 
 import io
 import re
@@ -15,6 +15,7 @@ from lavgrid.formats.snapshots.frames import frame_snapshots
 from lavgrid.formats.snapshots.historian import TableOptions, scan_table
 from lavgrid.formats.snapshots.historian_header import find_header
 from lavgrid.formats.snapshots.json_codec import SnapshotLine, scan_snapshots
+from lavgrid.formats.snapshots.messages import scan_binary, starts_binary
 from lavgrid.formats.tabular.text import FilePath, faults_in, read_text
 from lavgrid.formats.tabular.times import DateOrder, is_instant, read_zone
 from lavgrid.measurement.meter import Meter
@@ -39,7 +40,8 @@ def read_snapshots(
     """Read the snapshots in a file.
 
     Args:
-        path: A JSON Lines file, or a historian's table as CSV, xlsx or a DataFrame.
+        path: A file of JSON Lines or of binary snapshots, or a historian's table as CSV, xlsx or a
+            DataFrame.
         meters: For a table: with these, ids match in any letter case, and stated units are checked.
         time_zone: For a table: the zone of times that name none, such as "Europe/Paris" or
             "+01:00". By default, UTC.
@@ -69,7 +71,7 @@ def scan_snapshot_file(
     """Read a file's snapshots, and carry on past those that are wrong.
 
     Args:
-        path: A JSON Lines file, or a historian's table as CSV or xlsx.
+        path: A file of JSON Lines or of binary snapshots, or a historian's table as CSV or xlsx.
         options: How to read a table.
     Yields:
         Each snapshot, or the error in its place, with its line.
@@ -89,8 +91,8 @@ def scan_snapshot_stream(
     """Read a stream's snapshots, and carry on past those that are wrong.
 
     Args:
-        stream: JSON Lines, which are yielded as they arrive, or a table, which is first read to its
-            end.
+        stream: JSON Lines or binary snapshots, which are yielded as they arrive, or a table, which
+            is first read to its end.
         name: The stream's name, for messages.
         options: How to read a table.
     Yields:
@@ -100,7 +102,7 @@ def scan_snapshot_stream(
     """
     with faults_in(name):
         if not _is_table(stream, name):
-            yield from scan_snapshots(stream)
+            yield from scan_binary(stream) if starts_binary(stream) else scan_snapshots(stream)
             return
         with tempfile.TemporaryDirectory() as folder:
             with (copy := Path(folder, "table")).open("wb") as file:
@@ -120,6 +122,8 @@ def _is_sheet(text: str) -> bool:
 
 def _is_table(stream: io.BufferedReader, name: str) -> bool:
     """Tell a table from JSON Lines, even if the first line of JSON is damaged."""
+    if starts_binary(stream):
+        return False
     start = stream.peek().replace(b"\0", b"")
     if start.startswith(b"PK\x03\x04"):
         return True

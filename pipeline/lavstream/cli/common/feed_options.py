@@ -36,6 +36,11 @@ OVERRIDES = Option(
     help="Positions set by hand, and meters out of use. It is read again on SIGHUP.",
 )
 STATE = Option("--state", metavar="FILE", help="Keep the last known positions here, for a restart.")
+BINARY = Option(
+    "--binary",
+    metavar="METERS",
+    help="Send the binary form, in the order of this meters file. It is read again on SIGHUP.",
+)
 WITHHOLD = Option("--withhold", help="Send no snapshot while a position is in doubt.")
 
 Broker = Annotated[str, BROKER]
@@ -47,6 +52,7 @@ Http = Annotated[str | None, HTTP]
 Timeout = Annotated[float, TIMEOUT]
 Overrides = Annotated[Path | None, OVERRIDES]
 State = Annotated[Path | None, STATE]
+Binary = Annotated[Path | None, BINARY]
 Withhold = Annotated[bool, WITHHOLD]
 
 
@@ -60,6 +66,8 @@ def start_feed(
     timeout: float,
     overrides: Path | None = None,
     state: Path | None = None,
+    *,
+    binary: Path | None = None,
 ) -> "FeedSettings":
     """Validate the shared options, start logging, and exit on a signal until the feed runs.
 
@@ -73,6 +81,7 @@ def start_feed(
         timeout: The idle timeout, in seconds.
         overrides: The operator's file, if given.
         state: The file that keeps positions over a restart, if given.
+        binary: The meters file for the binary form, if given.
     Returns:
         The settings for `run_feed`.
     Raises:
@@ -80,7 +89,7 @@ def start_feed(
     """
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, lambda *_: sys.exit(0))
-    if overrides:
+    if overrides or binary:
         signal.signal(signal.SIGHUP, signal.SIG_IGN)
     from lavstream.feeds.runner import FeedSettings
 
@@ -89,7 +98,7 @@ def start_feed(
     address = None if http is None else split_address(http, "http")
     cluster, seconds = Cluster(broker, prefix), positive(timeout, "--timeout")
     start_logging()
-    return FeedSettings(cluster, grid, printing, frames, address, seconds, overrides, state)
+    return FeedSettings(cluster, grid, printing, frames, address, seconds, overrides, state, binary)
 
 
 def topic_names(topics: list[str]) -> list[str]:

@@ -19,7 +19,8 @@ if TYPE_CHECKING:
 STANDARD_INPUT = "-"
 
 SNAPSHOTS = Argument(
-    metavar="SNAPSHOTS", help="JSON Lines, a historian's CSV or xlsx, or - for standard input."
+    metavar="SNAPSHOTS",
+    help="JSON Lines or binary, a historian's CSV or xlsx, or - for standard input.",
 )
 GRID = Option("--grid", metavar="NAME", help="The snapshots' grid, in place of the file's.")
 TIME_ZONE = Option(

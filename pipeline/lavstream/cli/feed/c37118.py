@@ -41,10 +41,11 @@ def c37118(
     frames: shared.Frames = None,
     http: shared.Http = None,
     timeout: shared.Timeout = shared.DEFAULT_TIMEOUT,
+    binary: shared.Binary = None,
 ) -> None:
     """Read PMUs and PDCs by IEEE C37.118, and align them by timestamp."""
     settings = shared.start_feed(
-        broker, grid, prefix, printing, frames, http, timeout, overrides, state
+        broker, grid, prefix, printing, frames, http, timeout, overrides, state, binary=binary
     )
     from lavstream.feeds.runner import run_feed
 

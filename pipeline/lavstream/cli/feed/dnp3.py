@@ -56,13 +56,14 @@ def dnp3(
     frames: shared.Frames = None,
     http: shared.Http = None,
     timeout: shared.Timeout = scada.DEFAULT_TIMEOUT,
+    binary: shared.Binary = None,
 ) -> None:
     """Make snapshots from outstations that speak DNP3. It only reads, and never operates.
 
     Without a map, analog values are named as in 10.AI3, and no breaker is followed.
     """
     settings = shared.start_feed(
-        broker, grid, prefix, printing, frames, http, timeout, overrides, state
+        broker, grid, prefix, printing, frames, http, timeout, overrides, state, binary=binary
     )
     rules = scada.make_rules(scan, max_age, settle, keep_last, withhold)
 

@@ -32,13 +32,16 @@ def file(
     frames: shared.Frames = None,
     http: shared.Http = None,
     timeout: shared.Timeout = shared.DEFAULT_TIMEOUT,
+    binary: shared.Binary = None,
 ) -> None:
     """Replay JSON Lines or a historian's table.
 
     Snapshots keep their times, and without --grid the grid that the file names.
     """
     named = "default" if grid is None else grid
-    settings = shared.start_feed(broker, named, prefix, printing, frames, http, timeout)
+    settings = shared.start_feed(
+        broker, named, prefix, printing, frames, http, timeout, binary=binary
+    )
     from lavstream.feeds.replay import Replay
     from lavstream.feeds.runner import run_feed
 

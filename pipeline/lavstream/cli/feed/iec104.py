@@ -59,13 +59,14 @@ def iec104(
     frames: shared.Frames = None,
     http: shared.Http = None,
     timeout: shared.Timeout = scada.DEFAULT_TIMEOUT,
+    binary: shared.Binary = None,
 ) -> None:
     """Make snapshots from outstations that speak IEC 60870-5-104.
 
     Without a map, measured values are named STATION.ADDRESS and no breaker is followed.
     """
     settings = shared.start_feed(
-        broker, grid, prefix, printing, frames, http, timeout, overrides, state
+        broker, grid, prefix, printing, frames, http, timeout, overrides, state, binary=binary
     )
     rules = scada.make_rules(scan, max_age, settle, keep_last, withhold)
     t2 = t1 * 2 / 3 if t2 is None else t2

@@ -1,5 +1,6 @@
 """`lavstream feed merge`: one grid's snapshots from those of several feeds."""
 
+from pathlib import Path
 from typing import Annotated, Literal
 
 from typer import Argument, Option
@@ -26,6 +27,9 @@ MAX_AGE = Option(
     help="A feed whose last snapshot is older is lost. By default three of its periods.",
 )
 REFERENCE = Option("--reference", metavar="ID", help="The voltage phasor whose angle is to be 0.")
+METERS = Option(
+    "--meters", metavar="FILE", help="The meters file of compact or binary input. Repeatable."
+)
 KEEP_ANGLES = Option("--keep-angles", help="Leave the angles turning as the PMUs send them.")
 
 
@@ -46,15 +50,19 @@ def merge(
     frames: shared.Frames = None,
     http: shared.Http = None,
     timeout: shared.Timeout = scada.DEFAULT_TIMEOUT,
+    binary: shared.Binary = None,
+    meters: Annotated[list[Path] | None, METERS] = None,
 ) -> None:
     """Join the snapshots of several feeds of one grid, such as SCADA and PMUs.
 
     Give each feed a --prefix of its own, and name its topic here.
     """
     named = "default" if grid is None else grid
-    settings = shared.start_feed(broker, named, prefix, printing, frames, http, timeout, overrides)
+    settings = shared.start_feed(
+        broker, named, prefix, printing, frames, http, timeout, overrides, binary=binary
+    )
     from lavstream.feeds.merge.merger import MergeRules
-    from lavstream.feeds.merge.sources import TopicMerge, merge_files
+    from lavstream.feeds.merge.sources import KnownOrders, TopicMerge, merge_files
     from lavstream.feeds.replay import Replay
     from lavstream.feeds.runner import Feed, run_feed
 
@@ -72,17 +80,18 @@ def merge(
         raise InputError(
             Fault("give two or more files, or else --topic for each of two or more feeds")
         )
+    orders = KnownOrders(filter(None, [*(meters or ()), binary]))
     if topics:
         names = shared.topic_names(topics)
         if (own := settings.cluster.topics.snapshots) in names and not printing:
             raise InputError(Fault(f"--topic: {own} is the output: give its feed another --prefix"))
-        run_feed(settings, lambda feed: TopicMerge(feed, names, rules).run())
+        run_feed(settings, lambda feed: TopicMerge(feed, names, rules, orders).run())
         return
     lines = {n: SnapshotFile(n, grid, None, None, None, None, None).lines() for n in files or ()}
     replay = Replay("", (), None)
 
     async def read(feed: Feed) -> None:
-        replay.lines = merge_files(feed, lines, rules)
+        replay.lines = merge_files(feed, lines, rules, orders)
         await replay.run(feed)
 
     run_feed(settings, read)

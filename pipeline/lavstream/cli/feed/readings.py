@@ -30,6 +30,7 @@ def readings(
     frames: shared.Frames = None,
     http: shared.Http = None,
     timeout: shared.Timeout = scada.DEFAULT_TIMEOUT,
+    binary: shared.Binary = None,
 ) -> None:
     """Make snapshots from single readings and breaker events on Kafka.
 
@@ -37,7 +38,9 @@ def readings(
     A message is {"point": "Pf1-2", "value": 156.9}
     or {"branch": "2-4", "state": "open"}, or a list of such.
     """
-    settings = shared.start_feed(broker, grid, prefix, printing, frames, http, timeout, overrides)
+    settings = shared.start_feed(
+        broker, grid, prefix, printing, frames, http, timeout, overrides, binary=binary
+    )
     rules = scada.make_rules(scan, max_age, settle, keep_last, withhold)
     names = shared.topic_names(topics or [f"{prefix}.readings"])
 

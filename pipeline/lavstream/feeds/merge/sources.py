@@ -7,13 +7,14 @@ import time
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import partial
 from itertools import groupby
+from pathlib import Path
 from typing import Any
 
 from aiokafka import TopicPartition
 from aiokafka.errors import KafkaError
 
 from lavgrid import Fault, InputError, Snapshot
-from lavgrid._service import SnapshotLine, decode_snapshot
+from lavgrid._service import MeterOrder, SnapshotLine, decode_snapshot, read_meter_list
 from lavstream.feeds.connections import OnData, SourceError
 from lavstream.feeds.merge.merger import Merger, MergeRules
 from lavstream.feeds.runner import Feed
@@ -24,7 +25,31 @@ POLL_MS = 200
 MOST_IN_A_BATCH = 500
 RELEASE_SECONDS = 0.02
 
-_COMPACT = "a snapshot in the compact form names no meters, and cannot be merged"
+
+class KnownOrders:
+    """Gives compact and binary snapshots their readings by id, which a merge needs.
+
+    Args:
+        paths: The meters files that such snapshots may be in the order of.
+    Raises:
+        InputError: One of them cannot be used.
+    """
+
+    def __init__(self, paths: Iterable[Path] = ()) -> None:
+        orders = (MeterOrder(read_meter_list(path)) for path in paths)
+        self._orders = {order.fingerprint: order for order in orders}
+
+    def by_id(self, snapshot: Snapshot) -> Snapshot:
+        """Return the snapshot with its readings by id. Raises InputError for an unknown order."""
+        if snapshot.packed is None:
+            return snapshot
+        if order := self._orders.get(snapshot.packed.meter_order):
+            return order.unpack(snapshot)
+        cause = (
+            "a snapshot in the compact form or the binary form names no meters: give --meters the "
+            f"file whose order is {snapshot.packed.meter_order!r:.40}"
+        )
+        raise InputError(Fault(cause, "meter_order"))
 
 
 class TopicMerge:
@@ -34,10 +59,13 @@ class TopicMerge:
         feed: Gives the cluster and the grid, and takes the merged snapshots.
         topics: One for each feed.
         rules: How to join them.
+        orders: Reads those that are compact or binary.
     """
 
-    def __init__(self, feed: Feed, topics: Sequence[str], rules: MergeRules) -> None:
-        self._feed, self._topics = feed, topics
+    def __init__(
+        self, feed: Feed, topics: Sequence[str], rules: MergeRules, orders: KnownOrders
+    ) -> None:
+        self._feed, self._topics, self._orders = feed, topics, orders
         self._merger = merger = Merger(topics, rules, feed.overrides, feed.warnings)
         self._unreadable = feed.metrics.counter("unreadable", "Snapshots that are faulty.")
         left_out = feed.metrics.gauge("left_out", "1 while a feed is left out.", "source", "cause")
@@ -100,8 +128,8 @@ class TopicMerge:
         warnings, grid = self._feed.warnings, self._feed.settings.grid
         try:
             snapshot = decode_snapshot(record.value or b"")
-            if snapshot.grid == grid and snapshot.packed:
-                raise InputError(Fault(_COMPACT))
+            if snapshot.grid == grid:
+                snapshot = self._orders.by_id(snapshot)
         except InputError as error:
             self._unreadable.inc()
             place = f"{record.topic}, partition {record.partition}, offset {record.offset}"
@@ -115,7 +143,7 @@ class TopicMerge:
 
 
 def merge_files(
-    feed: Feed, files: Mapping[str, Iterable[SnapshotLine]], rules: MergeRules
+    feed: Feed, files: Mapping[str, Iterable[SnapshotLine]], rules: MergeRules, orders: KnownOrders
 ) -> Iterator[SnapshotLine]:
     """Merge files of snapshots, as though each snapshot arrived at its own time.
 
@@ -123,6 +151,7 @@ def merge_files(
         feed: Gives the overrides, and takes the warnings.
         files: The lines of each, by its name.
         rules: How to join them.
+        orders: Reads those that are compact or binary.
     Yields:
         The merged snapshots, and an InputError for each line that is faulty or out of order.
     Raises:
@@ -133,7 +162,9 @@ def merge_files(
     def released(now: float) -> Iterator[SnapshotLine]:
         return (SnapshotLine(0, b"", feed.without_unused(each)) for each in merger.release(now))
 
-    timed = heapq.merge(*(_timed(*each) for each in files.items()), key=lambda each: each[0])
+    timed = heapq.merge(
+        *(_timed(*each, orders) for each in files.items()), key=lambda each: each[0]
+    )
     now = 0.0
     for now, lines in groupby(timed, key=lambda each: each[0]):
         for _, name, line in lines:
@@ -150,15 +181,18 @@ def merge_files(
     yield from released(math.inf)
 
 
-def _timed(name: str, lines: Iterable[SnapshotLine]) -> Iterator[tuple[float, str, SnapshotLine]]:
+def _timed(
+    name: str, lines: Iterable[SnapshotLine], orders: KnownOrders
+) -> Iterator[tuple[float, str, SnapshotLine]]:
     latest = -math.inf
     for line in lines:
         if isinstance(snapshot := line.snapshot, Snapshot):
-            if snapshot.packed:
-                line = line._replace(snapshot=InputError(Fault(_COMPACT)))
-            elif snapshot.time.timestamp() < latest:
-                fault = Fault("it is before the snapshot above: sort the file by time", "time")
-                line = line._replace(snapshot=InputError(fault))
-            else:
+            try:
+                if snapshot.time.timestamp() < latest:
+                    cause = "it is before the snapshot above: sort the file by time"
+                    raise InputError(Fault(cause, "time"))
+                line = line._replace(snapshot=orders.by_id(snapshot))
                 latest = snapshot.time.timestamp()
+            except InputError as error:
+                line = line._replace(snapshot=error)
         yield latest, name, line

@@ -23,6 +23,7 @@ from lavstream.messages import (
 )
 from lavstream.monitor.diagram.display_data import DisplayData
 from lavstream.monitor.state.overview import Overview
+from lavstream.result_codec import decode_result
 
 log = logging.getLogger(__name__)
 
@@ -131,10 +132,10 @@ class RecordDecoder:
             self._on_snapshot(record, stamp)
             return
         try:
-            message = msgspec.json.decode(record.value, type=self._kinds[record.topic])
+            message = decode_result(record.value, self._kinds[record.topic])
             if message.schema != SCHEMA:
                 raise ValueError(f"its schema is not {SCHEMA}")
-        except (msgspec.DecodeError, ValueError, RecursionError) as error:
+        except ValueError as error:
             self._skip(record, error)
             return
         source = message.source if isinstance(message, _Estimate | _Rejected) else None

@@ -20,14 +20,13 @@ from lavstream.kafka.diagnosis import explained, why_absent
 from lavstream.kafka.producer import Producer
 from lavstream.kafka.topics import check_leverage_topic, create_topics
 from lavstream.messages import (
-    PART_BYTES,
     EstimateMessage,
     FlagsMessage,
     Message,
     RejectedMessage,
     ReportMessage,
-    encode,
 )
+from lavstream.result_codec import ResultEncoder
 from lavstream.worker.ports import Undeliverable
 
 log = logging.getLogger(__name__)
@@ -47,6 +46,9 @@ PROBE_SECONDS = 1.0
 SILENCE_SECONDS = 5.0
 """A broker that has not answered a probe in this time counts as absent."""
 
+PLAIN_BYTES = 1_000_000
+"""A message up to this size fits Kafka's default limit, and is not compressed."""
+
 TOO_LARGE = (MessageSizeTooLargeError, RecordListTooLargeError)
 """Refusals caused by the message itself. An operator can fix any other, such as an ACL."""
 
@@ -61,20 +63,26 @@ class _Delivery:
 class KafkaSink:
     """A `ResultSink` on the four result topics.
 
-    Compressing a snapshot's results takes as long as solving it, so only leverage reports and large
-    messages are compressed.
+    Compressing a snapshot's results takes longer than solving it, so only leverage reports and
+    large messages are compressed.
 
     Args:
         cluster: The brokers, and the prefix of the topics.
         delivered: Called with each message once it is confirmed.
+        binary: Whether estimates and flags are sent in the binary form.
     """
 
     def __init__(
-        self, cluster: Cluster, delivered: Callable[[Message], None] = lambda _: None
+        self,
+        cluster: Cluster,
+        delivered: Callable[[Message], None] = lambda _: None,
+        *,
+        binary: bool = False,
     ) -> None:
+        self._encoder = ResultEncoder(binary)
         self._cluster, self._delivered = cluster, delivered
         self._plain, self._gzip = Producer(cluster, compress=False), Producer(cluster)
-        self._plain_bytes = dict.fromkeys(cluster.topics.names, PART_BYTES)
+        self._plain_bytes = dict.fromkeys(cluster.topics.names, PLAIN_BYTES)
         """By topic, the most that is sent uncompressed. A refusal lowers it."""
         self._plain_bytes[cluster.topics.leverage] = 0
         self._topic_of = {
@@ -171,7 +179,7 @@ class KafkaSink:
         return f"cannot deliver to {topic}: {cause}"
 
     async def _send(self, message: Message, fatal: tuple[type[Exception], ...]) -> None:
-        topic, value = self._topic_of[type(message)], encode(message)
+        topic, value = self._topic_of[type(message)], self._encoder.encode(message)
         key = message.key if isinstance(message, ReportMessage) else message.grid
         self._deliveries.append(delivery := _Delivery(topic))
         pause = RETRY_SECONDS
