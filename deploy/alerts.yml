@@ -21,6 +21,10 @@ groups:
         expr: >-
           max by (grid)
           (lavstream_analysis_pending and on (instance, grid) instance_grid:lavstream_in_charge:info)
+      - record: grid_finding:lavstream_lasting_faults:last
+        expr: >-
+          max by (grid, finding)
+          (lavstream_lasting_faults and on (instance, grid) instance_grid:lavstream_in_charge:info)
       - record: grid_outcome:lavstream_estimates:share1m
         expr: >-
           sum by (grid, outcome)
@@ -109,6 +113,14 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "Readings of {{ $labels.grid }} keep being flagged bad."
+
+      # A work order, not an emergency. The sum outlasts a fault that gets another name.
+      - alert: LavstreamLastingFault
+        expr: sum by (grid) (grid_finding:lavstream_lasting_faults:last) > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "Lasting faults in the meters or the model of {{ $labels.grid }}: {{ $value }}."
 
       # Most grids always have exposed meters. The median is what is usual, whatever dips there were.
       - alert: LavstreamExposedMetersRose

@@ -1,5 +1,6 @@
 """Lasting faults of meters and of the network model, found from many estimates."""
 
+from lavgrid.health.accumulator import Health
 from lavgrid.health.report import HealthReport, MeterHealth, NetworkFinding
 
-__all__ = ["HealthReport", "MeterHealth", "NetworkFinding"]
+__all__ = ["Health", "HealthReport", "MeterHealth", "NetworkFinding"]

@@ -58,6 +58,7 @@ class MeterHealth(LastingFault):
         angle_deg: For a phasor, its angle less the true one.
         suggested_sigma: The standard deviation that its residuals show. None with too few.
         changes: The new value of each column of the meters file that would correct it.
+        in_use: False if the meters file has it out of use. It is judged all the same.
     """
 
     id: str
@@ -69,6 +70,7 @@ class MeterHealth(LastingFault):
     angle_deg: float | None = None
     suggested_sigma: float | None = None
     changes: Mapping[str, float | bool] = field(default_factory=dict)
+    in_use: bool = True
 
     @property
     def name(self) -> str:

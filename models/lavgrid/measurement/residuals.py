@@ -39,3 +39,8 @@ class Residuals:
         signed = np.where(meters.kind == "va", wrap(signed), signed) * meters.polarity
         size = np.where(meters.is_phasor, meters.sizes(residual), signed)
         return size / np.where(meters.sigma > 0, meters.sigma, np.nan)
+
+
+def rows_of(residuals: Residuals) -> tuple[Floats, Floats]:
+    """The readings and their estimates by row, in pu and radians, for the library's studies."""
+    return residuals._z, residuals._predicted

@@ -9,6 +9,7 @@ from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, disa
 
 from lavgrid import Result
 from lavgrid._service import Quality, Status
+from lavgrid.health import HealthReport, MeterHealth
 
 Reload = Literal["loaded", "unchanged", "refused"]
 Refusal = Literal["rejected", "stale"]
@@ -33,6 +34,12 @@ LIST_GAUGES = {
     "suspect_branches": "suspect_branches",
 }
 """For each list in the flags, the gauge of its length."""
+
+FAULT_KINDS = (
+    *("bias", "drift", "frozen", "noisy", "reversed", "scale", "intermittent"),
+    *("network", "wholesale"),
+)
+"""A meter's findings; a wrong value in the model; and too much disagreement to blame anything."""
 
 FRAME_BUCKETS = (0.001, 0.0025, 0.005, 0.01, 0.02, 0.04, 0.1, 0.25, 0.5, 1, 2.5, 10, 60)
 ANALYSIS_BUCKETS = (0.01, 0.03, 0.1, 0.3, 1, 3, 10, 30, 100, 300)
@@ -76,6 +83,8 @@ class Metrics:
             name: gauge(series, f"The length of {name} in the last flags.")
             for name, series in LIST_GAUGES.items()
         }
+        self._faults = gauge("lasting_faults", "Faults that have not ended.", ("grid", "finding"))
+        self._unchecked = gauge("unchecked_meters", "Meters whose health cannot be judged.")
         self.analyses_due = gauge("leverage_analyses_due", "Analyses waiting or under way.")
         self.outages_due = gauge("contingencies_due", "Outages yet to be analysed ahead of time.")
         self.lag = gauge("consumer_lag", "Snapshots that wait in this worker's partitions.", ())
@@ -90,10 +99,12 @@ class Metrics:
                 self._estimates.labels(grid, quality)
             for outcome in get_args(Reload):
                 self._reloads.labels(grid, outcome)
+            for kind in FAULT_KINDS:
+                self._faults.labels(grid, kind)
             for metric in (
                 *(self._analyses, self._failures, self._solve, self._latency, self._analysis),
                 *(self._fallbacks, self._last, self._pending, self.analyses_due, self.outages_due),
-                *(self._misfit, *self._lists.values()),
+                *(self._misfit, self._unchecked, *self._lists.values()),
             ):
                 metric.labels(grid)
 
@@ -115,6 +126,18 @@ class Metrics:
         self._pending.labels(grid).set(result.flags.analysis == "pending")
         for name, gauge in self._lists.items():
             gauge.labels(grid).set(len(getattr(result.flags, name)))
+
+    def judged(self, grid: str, report: HealthReport) -> None:
+        """Count a report's faults. Causes that tie count once, and meters out of use not at all."""
+        kinds: dict[int | None, str] = {None: "wholesale"} if report.wholesale else {}
+        excused = {meter.rank for meter in report.meters if meter.rank and not meter.in_use}
+        for fault in report.faults:
+            if fault.until is None and fault.rank not in excused:
+                kind = fault.finding if isinstance(fault, MeterHealth) else "network"
+                kinds.setdefault(fault.rank, kind)
+        for kind in FAULT_KINDS:
+            self._faults.labels(grid, kind).set([*kinds.values()].count(kind))
+        self._unchecked.labels(grid).set(sum(m.finding == "unchecked" for m in report.meters))
 
     def rejected(self, grid: str | None, kind: Refusal) -> None:
         """Count a rejected snapshot. `grid` is None if that is not known."""

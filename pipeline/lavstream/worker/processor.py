@@ -16,6 +16,7 @@ from lavgrid._service import decode_snapshot, peek_grid
 from lavstream.errors import cause_of
 from lavstream.estimation import Estimated, estimate_snapshot
 from lavstream.halves import Halves
+from lavstream.health import LiveHealth
 from lavstream.messages import RejectedMessage, rejected_message
 from lavstream.monitor.state.overview import Overview
 from lavstream.worker.analysis.scheduler import AnalysisScheduler
@@ -72,6 +73,7 @@ class SnapshotProcessor:
     halves: Halves = field(default_factory=Halves)
     waits: bool = False
     """Whether a snapshot waits for its leverage plan, in place of taking an interim one."""
+    health: LiveHealth = field(default_factory=LiveHealth)
     _orders: MeterOrders = field(init=False, default_factory=MeterOrders)
 
     def __post_init__(self) -> None:
@@ -146,6 +148,8 @@ class SnapshotProcessor:
         result, settings = accepted.estimated.result, accepted.scheduler.grid.settings
         self.metrics.estimated(result, record.timestamp)
         self.notices.estimated(result)
+        meters = accepted.scheduler.grid.estimator.meters
+        self.health.add(result, meters, settings.model, settings.zero_injection)
         if record.timestamp and (settings.estimator, settings.solver) == ("lav", "linprog"):
             self.notices.paced(accepted.started - record.timestamp, result.estimate.solve_seconds)
 

@@ -14,6 +14,7 @@ from typing import Any
 
 from lavgrid import InputError
 from lavstream.errors import RunError, cause_of
+from lavstream.health import LiveHealth
 from lavstream.messages import Message
 from lavstream.monitor.api.routes import Page
 from lavstream.monitor.state.overview import Overview
@@ -88,7 +89,10 @@ class _Worker:
         self._registry = ModelRegistry(grids, sink, metrics)
         self._schedulers = self._registry.schedulers
         self._solvers = solvers = SolverPool(settings.threads, settings.time_limit)
-        processor = SnapshotProcessor(self._schedulers, solvers, sink, metrics, displays, overview)
+        self._health = LiveHealth(overview.on_health, metrics.judged)
+        processor = SnapshotProcessor(
+            self._schedulers, solvers, sink, metrics, displays, overview, health=self._health
+        )
         # While every thread solves, one more record is being delivered and one is ready to start.
         self._source: RecordSource = new_source(settings, processor, solvers.count + 2)
 
@@ -133,7 +137,7 @@ class _Worker:
             address, registry, self._not_ready_reason, routes, self._restart_reason
         ):
             tasks = [asyncio.create_task(self._registry.run(name)) for name in self._schedulers]
-            tasks.append(asyncio.create_task(self._consume()))
+            tasks += map(asyncio.create_task, (self._consume(), self._health.run()))
             fault = await self._watch(tasks)
             if fault:
                 log.error("stopping after a failure: %s", cause_of(fault))

@@ -208,6 +208,28 @@ tests:
             exp_annotations: {summary: Estimates of north may be wrong beyond their error bars.}
       - {alertname: LavstreamEstimateDoubtful, eval_time: 11m}
 
+  - name: north's bias from 5m is called a drift from 12m; south's ends, and a standby's is stale
+    interval: 30s
+    input_series:
+      - {series: 'lavstream_solve_seconds_count{instance="a",grid="north"}', values: 0+150x60}
+      - {series: 'lavstream_last_estimate_timestamp_seconds{instance="a",grid="north"}', values: 0+30x60}
+      - {series: 'lavstream_lasting_faults{instance="a",grid="north",finding="bias"}', values: 0x9 1x13 0x36}
+      - {series: 'lavstream_lasting_faults{instance="a",grid="north",finding="drift"}', values: 0x23 1x36}
+      - {series: 'lavstream_lasting_faults{instance="a",grid="north",finding="network"}', values: 0x31 1x28}
+      - {series: 'lavstream_solve_seconds_count{instance="a",grid="south"}', values: 0+150x60}
+      - {series: 'lavstream_last_estimate_timestamp_seconds{instance="a",grid="south"}', values: 0+30x60}
+      - {series: 'lavstream_lasting_faults{instance="a",grid="south",finding="noisy"}', values: 0x9 1x16 0x33}
+      - {series: 'lavstream_solve_seconds_count{instance="standby",grid="south"}', values: 900x60}
+      - {series: 'lavstream_last_estimate_timestamp_seconds{instance="standby",grid="south"}', values: 0x60}
+      - {series: 'lavstream_lasting_faults{instance="standby",grid="south",finding="noisy"}', values: 1x60}
+    alert_rule_test:
+      - {alertname: LavstreamLastingFault, eval_time: 19m}
+      - alertname: LavstreamLastingFault
+        eval_time: 21m
+        exp_alerts:
+          - exp_labels: {grid: north, severity: warning}
+            exp_annotations: {summary: "Lasting faults in the meters or the model of north: 2."}
+
   - name: single rejections at 5m; skipping and a restart are none
     interval: 15s
     input_series:

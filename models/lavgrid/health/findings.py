@@ -1,0 +1,337 @@
+"""From the chosen causes to a report: what is large and lasting, in the user's names and units."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from datetime import UTC, datetime
+from typing import TypeVar
+
+import numpy as np
+from scipy.special import pdtrc
+
+from lavgrid.health.causes import LOAD, PARAMETERS, SHIFT, SHUNT, STATUS
+from lavgrid.health.courses import Series
+from lavgrid.health.meter_faults import (
+    GROSS_RATIO,
+    GROSS_SIGMAS,
+    LASTING_FRAMES,
+    LEAST_NOISE_FACTOR,
+    Found,
+    MeterErrors,
+    rounded,
+    unit_of,
+)
+from lavgrid.health.periods import COUNT, SPIKE_SQUARES, SPIKES, Period
+from lavgrid.health.repeats import Repeats
+from lavgrid.health.report import HealthReport, MeterFinding, MeterHealth, NetworkFinding
+from lavgrid.health.search import CHECKED_REDUNDANCY, FALSE_ALARM_RATE, MOST_CAUSES, Explanation
+from lavgrid.measurement.meter_set import Meters
+from lavgrid.numerics.arrays import Floats, Mask
+from lavgrid.wording import listed
+
+MOST_FAULTS = 5
+MOST_FAULTS_SHARE = 0.2
+"""Faults that exceed both this number and this share of the meters have a common cause."""
+
+USUAL_SPIKE_SHARE = 1e-3
+"""Any meter may have spikes in this share of the frames, or in as many as most meters have."""
+
+TWIN_SHARE = 0.05
+EXPLAINED_SPIKES_SHARE = 0.5
+"""The estimator may blame a meter's spikes on one that loses all but the first share of its
+redundancy with it, and a lasting fault on one that loses the second."""
+
+LEAST_EFFECT = 0.3
+"""A wrong parameter is reported if it gives each frame a normalised residual of this size."""
+
+FAR_FETCHED_FACTOR = 10.0
+
+LEAST_SIGMA_FACTOR = 0.1
+
+_Finding = TypeVar("_Finding", MeterHealth, NetworkFinding)
+
+
+@dataclass(frozen=True)
+class _Fault:
+    """A chosen cause, and the findings of all that tie with it, the likeliest first."""
+
+    cause: int
+    gain: float
+    findings: list[MeterHealth | NetworkFinding]
+
+
+def unexplained(meters: Meters, periods: Sequence[Period], wholesale: str | None) -> HealthReport:
+    """A report that judges no meter."""
+    times = (datetime.fromtimestamp(period.seconds / period.frames, UTC) for period in periods)
+    return HealthReport(
+        sum(period.frames for period in periods),
+        min((period.start for period in periods), default=None),
+        max((period.end for period in periods), default=None),
+        tuple(times),
+        tuple(MeterHealth(m.id, "unchecked", unit_of(m), in_use=m.in_use) for m in meters),
+        wholesale=wholesale,
+    )
+
+
+class Findings:
+    """Builds the report of one search.
+
+    Args:
+        meters: The user's own.
+        explanation: What the search chose.
+        repeats: Of those meters.
+    """
+
+    def __init__(self, meters: Meters, explanation: Explanation, repeats: Repeats) -> None:
+        self._meters, self._explanation, self._repeats = meters, explanation, repeats
+        self._evidence = evidence = explanation.conditional.evidence
+        self._periods = [fit.period for fit in evidence.fits]
+
+    def report(self) -> HealthReport:
+        meters, evidence, explanation = self._meters, self._evidence, self._explanation
+        alone = evidence.of_meters([])[0][: len(meters)] >= CHECKED_REDUNDANCY
+        faults = [] if explanation.hopeless else list(self._lasting())
+        many = max(MOST_FAULTS, MOST_FAULTS_SHARE * alone.sum())
+        if explanation.hopeless or len(faults) > many:
+            cause = "most meters disagree with the others: too many to blame any one"
+            return unexplained(meters, self._periods, cause)
+        blamed = [fault.cause for fault in faults]
+        redundancy, variances = evidence.of_meters(blamed)
+        faults += self._spiking(faults, alone, redundancy)
+        checked, healths = redundancy >= CHECKED_REDUNDANCY, dict[str, MeterHealth]()
+        factors = np.sqrt(variances).clip(LEAST_SIGMA_FACTOR)
+        for meter, is_checked, factor in zip(
+            meters, checked.tolist(), factors.tolist(), strict=False
+        ):
+            sigma = rounded(factor * meter.sigma, 2) if is_checked and factor > 0 else None
+            word: MeterFinding = "ok" if is_checked and meter.sigma else "unchecked"
+            healths[meter.id] = MeterHealth(meter.id, word, unit_of(meter), suggested_sigma=sigma)
+        network: list[NetworkFinding] = []
+        for finding in _ranked(faults):
+            if isinstance(finding, NetworkFinding):
+                network.append(finding)
+            else:
+                healths[finding.id] = finding
+        return replace(
+            unexplained(meters, self._periods, None),
+            meters=tuple(
+                healths[meter.id] if meter.in_use else replace(healths[meter.id], in_use=False)
+                for meter in meters
+            ),
+            network=tuple(network),
+            notes=tuple(self._notes(blamed)),
+        )
+
+    def _lasting(self) -> Iterator[_Fault]:
+        conditional, evidence = self._explanation.conditional, self._evidence
+        for cause, tied in self._explanation.ties.items():
+            series, findings, matters = conditional.series([cause]), [], False
+            for each in sorted(tied, key=lambda each: -tied[each]):
+                own = series.of(evidence.pool.index(each))
+                finding, large = self._of_cause(each, own, tied[each])
+                findings.append(finding)
+                matters |= large and (each == cause or not _is(finding, "noisy", "intermittent"))
+            findings = _without_far_fetched(findings)
+            if frozen := [finding for finding in findings if _is(finding, "frozen")]:
+                findings = frozen
+            elif any(_is(finding, "reversed") for finding in findings):
+                # A parameter that mimics an exact reversal would be a coincidence.
+                findings = [finding for finding in findings if isinstance(finding, MeterHealth)]
+                findings.sort(key=lambda finding: not _is(finding, "reversed"))
+            if matters:
+                yield _Fault(cause, tied[cause], findings)
+
+    def _of_cause(
+        self, cause: int, series: Series, gain: float
+    ) -> tuple[MeterHealth | NetworkFinding, bool]:
+        if not self._evidence.causes.is_meter[cause]:
+            return self._of_parameter(cause, series, gain)
+        errors = MeterErrors.of(self._evidence, cause, series, self._repeats)
+        found = errors.classify()
+        return self._of_meter(errors, found, gain), found.matters
+
+    def _of_meter(self, errors: MeterErrors, found: Found, gain: float) -> MeterHealth:
+        if found.health.finding == "frozen":  # Each repeat is evidence too.
+            gain = max(
+                gain, sum(period.frames for period in self._periods[found.start : found.end])
+            )
+        return self._dated(found.health, found.start, found.end, gain, *errors.trend)
+
+    def _of_parameter(self, cause: int, series: Series, gain: float) -> tuple[NetworkFinding, bool]:
+        evidence, network = self._evidence, self._meters.network
+        causes, course = evidence.causes, series.constant
+        kind, place, value = (
+            int(causes.kind[cause]),
+            causes.place[cause],
+            float(causes.value[cause]),
+        )
+        start, end, error = int(course.start[0]), int(course.end[0]), float(course.size[0, 0])
+        information = series.information[:, 0, 0]
+        known = np.where(information > 0, 1.0, np.nan)
+        trend, sds = value + series.errors[:, 0, 0] * known, (information * known) ** -0.5
+        fits = evidence.fits[start:end]
+        effect = abs(error) * evidence.spread[cause] * math.sqrt(information[start:end].sum())
+        frames = sum(fit.period.frames for fit in fits)
+        lasts = frames >= min(LASTING_FRAMES, (sum(p.frames for p in self._periods) + 1) / 2)
+        matters = lasts and float(effect) >= LEAST_EFFECT * math.sqrt(
+            sum(fit.weight for fit in fits)
+        )
+        at_bus = kind in (SHUNT, LOAD)
+        factor = network.base_mva if at_bus else math.degrees(1) if kind == SHIFT else 1.0
+        unit = {SHUNT: "MVAr", LOAD: "MW", SHIFT: "degrees"}.get(kind, "pu")
+        filed, suggested, sd = (
+            value * factor,
+            (value + error) * factor,
+            float(course.sd[0]) * factor,
+        )
+        shown = round(suggested, 1 - math.floor(math.log10(sd))) if sd else suggested
+        summary = f"fits {shown:g} {unit}, where the model has {filed:.5g}"
+        advice = f"verify it, and set it to {shown:g} {unit}"
+        if kind == STATUS:
+            suggested, sd, trend, sds = 1 - value, 0.0, known - value, 0 * known
+            said, real = ("closed", "open") if value else ("open", "closed")
+            summary, advice = f"fits {real}, where the snapshots say {said}", "check its indication"
+        bus = network.buses.ids[place] if at_bus else None
+        branch = None if at_bus else network.branch_names[place]
+        finding = NetworkFinding(PARAMETERS[kind], filed, suggested, sd, branch, bus)
+        finding = replace(finding, summary=summary, advice=advice)
+        return self._dated(finding, start, end, gain, trend * factor, sds * factor), matters
+
+    def _dated(
+        self, finding: _Finding, start: int, end: int, gain: float, trend: Floats, sds: Floats
+    ) -> _Finding:
+        """A fault has ended only if a later period shows that it is gone."""
+        periods, ended = self._periods, not np.isnan(trend[end:]).all()
+        ended &= sum(period.frames for period in periods[end + 1 :]) >= LASTING_FRAMES
+        return replace(
+            finding,
+            score=math.sqrt(max(gain, 0.0)),
+            since=periods[start].start,
+            until=periods[end - 1].end if ended else None,
+            trend=_listed(trend),
+            trend_sd=_listed(sds),
+        )
+
+    def _spiking(self, faults: Sequence[_Fault], checked: Mask, redundancy: Floats) -> list[_Fault]:
+        """The meters with more spikes than the others, which no other fault accounts for."""
+        meters, evidence = self._meters, self._evidence
+        sums = sum(period.sums[:, meters.first_row] for period in self._periods)
+        assert isinstance(sums, np.ndarray)
+        spikes, frames = sums[SPIKES], sums[COUNT] + sums[SPIKES]
+        sizes = sums[SPIKE_SQUARES] / np.where(meters.sigma > 0, meters.sigma, np.inf) ** 2
+        shares = np.sort(spikes[checked] / np.maximum(frames[checked], 1))
+        usual = max(
+            USUAL_SPIKE_SHARE, 1.5 * shares[: -1 - len(shares) // 10].sum() / max(len(shares), 1)
+        )
+        chance = pdtrc((spikes - 1).clip(0), usual * frames)
+        suspects = np.flatnonzero(
+            (spikes >= LASTING_FRAMES) & (chance < FALSE_ALARM_RATE / len(meters))
+        )
+        named = {finding.name for fault in faults for finding in fault.findings}
+        chosen, found = [fault.cause for fault in faults], list[_Fault]()
+        before = evidence.of_meters([])[0] if len(suspects) else redundancy
+        for place in suspects[np.argsort(-sizes[suspects])][:MOST_CAUSES].tolist():
+            if f"meter {meters.ids[place]}" in named:
+                continue
+            if redundancy[place] < EXPLAINED_SPIKES_SHARE * before[place]:
+                continue
+            evidence.include([place])
+            series = evidence.given(chosen).series().of(evidence.pool.index(place))
+            errors = MeterErrors(evidence, place, series, self._repeats)
+            gain = -2 * math.log(max(chance[place], 1e-300))
+            health = self._of_meter(errors, errors.spiking(), gain)
+            chosen.append(place)
+            left = evidence.of_meters(chosen)[0]
+            twins = np.flatnonzero((left < TWIN_SHARE * redundancy)[: len(meters)] & checked)
+            redundancy, others = left, [meters[twin] for twin in twins.tolist() if twin != place]
+            findings: list[MeterHealth | NetworkFinding] = [health]
+            findings += [
+                replace(
+                    health,
+                    id=m.id,
+                    unit=unit_of(m),
+                    error=None,
+                    sigmas=None,
+                    trend=(),
+                    trend_sd=(),
+                    summary="may be the one that is wrong now and then",
+                )
+                for m in others
+                if m.sigma
+            ]
+            found.append(_Fault(place, gain, findings))
+        return found
+
+    def _notes(self, blamed: Sequence[int]) -> Iterator[str]:
+        meters, explanation, noise = self._meters, self._explanation, self._evidence.noise
+        for kind in dict.fromkeys(meters.kind.tolist()):
+            alike = np.flatnonzero(meters.kind == kind)
+            if noise[alike[0]] >= LEAST_NOISE_FACTOR:
+                variances = explanation.screening.variances[alike]
+                factor = math.sqrt(np.median(variances[variances > 0]))
+                yield f"The {kind} meters are {factor:.2g} times as noisy as their sigmas say."
+        for pair, other in explanation.alternatives:
+            if set(pair) & set(blamed):
+                first, second = (" and ".join(map(self._name, each)) for each in (pair, other))
+                yield f"In place of {first}, larger errors in {second} would fit as well."
+        if len(explanation.ties) >= MOST_CAUSES:
+            yield f"The search stopped at {MOST_CAUSES} causes. Correct these, and look again."
+
+    def _name(self, cause: int) -> str:
+        causes, network = self._evidence.causes, self._meters.network
+        kind, place = causes.kind[cause], causes.place[cause]
+        if causes.is_meter[cause]:
+            return f"meter {listed([self._meters.ids[place]])}"
+        if kind in (SHUNT, LOAD):
+            return f"{PARAMETERS[kind]} at bus {listed([network.buses.ids[place]])}"
+        return f"{PARAMETERS[kind]} of branch {listed([network.branch_names[place]])}"
+
+
+def _ranked(faults: Sequence[_Fault]) -> Iterator[MeterHealth | NetworkFinding]:
+    """Each cause once, under its surest fault. Ties and faults that have ended get no advice."""
+    seen: set[str] = set()
+    ordered = sorted(
+        faults,
+        key=lambda fault: (fault.findings[0].until is not None, -(fault.findings[0].score or 0)),
+    )
+    for rank, fault in enumerate(ordered, start=1):
+        names = [finding.name for finding in fault.findings]
+        for finding in fault.findings:
+            if finding.name not in seen:
+                ranked = replace(
+                    finding, rank=rank, ties=tuple(n for n in names if n != finding.name)
+                )
+                if ranked.ties or ranked.until:
+                    ranked = replace(ranked, advice=None)
+                    ranked = (
+                        replace(ranked, changes={}) if isinstance(ranked, MeterHealth) else ranked
+                    )
+                yield ranked
+        seen.update(names)
+
+
+def _without_far_fetched(
+    findings: list[MeterHealth | NetworkFinding],
+) -> list[MeterHealth | NetworkFinding]:
+    """Leave out a meter that ties only if the truth is many times what it reads.
+
+    That takes far more sigmas than another meter needs, further than the linear model holds.
+    """
+    meters = [finding for finding in findings if isinstance(finding, MeterHealth)]
+    least = min((abs(meter.sigmas or 0) for meter in meters), default=0.0)
+    far = {
+        meter.name
+        for meter in meters
+        if abs(meter.sigmas or 0) > FAR_FETCHED_FACTOR * max(least, GROSS_SIGMAS)
+        and "scale" in meter.changes
+        and abs(meter.ratio or 1) < 1 / GROSS_RATIO
+    }
+    return [finding for finding in findings if finding.name not in far]
+
+
+def _is(finding: MeterHealth | NetworkFinding, *kinds: str) -> bool:
+    return isinstance(finding, MeterHealth) and finding.finding in kinds
+
+
+def _listed(values: Floats) -> tuple[float | None, ...]:
+    return tuple(rounded(value, 6) if math.isfinite(value) else None for value in values.tolist())
