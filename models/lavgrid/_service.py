@@ -35,7 +35,8 @@ from lavgrid.grid.reversal import with_reversed
 from lavgrid.grid.switching import RATIO_RANGE, resolve
 from lavgrid.leverage.changes import Changes, changes
 from lavgrid.leverage.weighted_jacobian import LEVERAGE_MARGIN
-from lavgrid.measurement.meter import PHASOR_KINDS, UNITS, radians_per
+from lavgrid.many_results import SUMMARY, summary_of
+from lavgrid.measurement.meter import PHASOR_KINDS, UNITS, per_unit, radians_per
 from lavgrid.measurement.meter_order import MeterOrder
 from lavgrid.measurement.meter_set import NO_BRANCH
 from lavgrid.measurement.residuals import Residuals
@@ -58,7 +59,7 @@ from lavgrid.options import (
     SolverName,
     ZeroInjectionRule,
 )
-from lavgrid.results import Quality, Status
+from lavgrid.results import Quality, Status, columns_of
 from lavgrid.robustness.methods import StreamMethod
 from lavgrid.robustness.scoring import StreamScore
 from lavgrid.robustness.streams import StreamName
@@ -76,6 +77,7 @@ __all__ = [
     "NO_BRANCH",
     "PHASOR_KINDS",
     "RATIO_RANGE",
+    "SUMMARY",
     "UNITS",
     "USUAL_VM_PU",
     "Accounts",
@@ -125,6 +127,7 @@ __all__ = [
     "check_snapshots",
     "choose",
     "closed_branches",
+    "columns_of",
     "decode_snapshot",
     "digest",
     "encode_snapshot",
@@ -136,6 +139,7 @@ __all__ = [
     "normals",
     "pattern",
     "peek_grid",
+    "per_unit",
     "radians_per",
     "raise_if_any",
     "rank_outages",
@@ -151,6 +155,7 @@ __all__ = [
     "scan_snapshot_file",
     "scan_snapshot_stream",
     "solve_linprog",
+    "summary_of",
     "with_outage",
     "with_reversed",
     "write_meters",

@@ -22,6 +22,7 @@ from lavgrid.grid.network import Network
 from lavgrid.grid.switching import Switching
 from lavgrid.leverage.margins import Progress
 from lavgrid.leverage.policies import POLICIES
+from lavgrid.many_results import Results
 from lavgrid.measurement.meter import Meter
 from lavgrid.measurement.meter_set import Meters
 from lavgrid.observability.observed_system import ObservedSystem
@@ -35,7 +36,7 @@ from lavgrid.options import (
     SolverName,
     ZeroInjectionRule,
 )
-from lavgrid.results import Configuration, Diagnostics, LeverageReport, Result, Results
+from lavgrid.results import Configuration, Diagnostics, LeverageReport, Result
 from lavgrid.solvers.problem import Fit, least_squares_problem
 from lavgrid.solvers.warm_start import WarmStart
 from lavgrid.solvers.wls import fit_wls
@@ -113,6 +114,9 @@ class Estimator:
             raise InputError(Fault(f"give a positive number of pu, not {max_sd}", "max_sd"))
         self._streams, self._max_sd = Streams(lookback), max_sd
         self._preparation.model(Switching())  # Refuses a network that the model cannot have.
+
+    def __repr__(self) -> str:
+        return f"<Estimator: {len(self.network.buses)} buses, {len(self.meters)} meters>"
 
     def estimate(self, snapshot: Readings, *, wait: bool = True, flows: bool = False) -> Result:
         """Estimate the bus voltages from one snapshot, and flag its bad data.

@@ -1,19 +1,22 @@
 """What the estimator returns. docs/messages.md defines the fields that messages share."""
 
-import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from datetime import datetime
-from typing import TYPE_CHECKING, Any, Literal, TypeAlias, overload
+from typing import TYPE_CHECKING, Literal, TypeAlias
 
-from lavgrid.dataframes import Table, Tables, records_frame, result_frames, stacked_frames, to_frame
+from lavgrid.dataframes import Table, Tables, records_frame, result_frames, to_frame
 from lavgrid.grid.flows import Flows
 from lavgrid.grid.switching import Switching
 from lavgrid.measurement.residuals import Residuals
 from lavgrid.measurement.snapshot import Reading
 from lavgrid.numerics.arrays import Floats
+from lavgrid.plots import plot_margins, plot_residuals, plot_voltages
+from lavgrid.reprs import short_repr
+from lavgrid.wording import listed
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from pandas import DataFrame
 
 Status: TypeAlias = Literal["ok", "partial", "unobservable", "not_converged"]
@@ -34,6 +37,8 @@ class Configuration:
 
     switching: Switching = field(default_factory=Switching)
     missing: tuple[str, ...] = ()
+
+    __repr__ = short_repr
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,6 +83,8 @@ class Estimate:
     quality: Quality | None = None
     reasons: tuple[str, ...] = ()
     angle_references: tuple[str, ...] = ()
+
+    __repr__ = short_repr
 
 
 @dataclass(frozen=True)
@@ -147,6 +154,8 @@ class Flags:
     assumed_branches: tuple[str, ...] = ()
     overruled: tuple[str, ...] = ()
 
+    __repr__ = short_repr
+
 
 @dataclass(frozen=True, eq=False)
 class Result:
@@ -186,76 +195,39 @@ class Result:
         """
         return result_frames(columns_of(self))
 
+    def plot_voltages(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw the voltage profile, with bars of two standard deviations.
 
-class Results(Sequence[Result]):
-    """The results of many snapshots, in order. `Estimator.estimate_many` makes them."""
-
-    def __init__(self, results: Iterable[Result], labels: Any = None) -> None:
-        self._results, self._labels = tuple(results), labels
-
-    def __len__(self) -> int:
-        return len(self._results)
-
-    @overload
-    def __getitem__(self, place: int) -> Result: ...
-    @overload
-    def __getitem__(self, place: slice) -> "Results": ...
-    def __getitem__(self, place: int | slice) -> "Result | Results":
-        if isinstance(place, slice):
-            labels = None if self._labels is None else self._labels[place]
-            return Results(self._results[place], labels)
-        return self._results[place]
-
-    def tables(self) -> Tables:
-        """Give all the results as DataFrames.
+        Args:
+            ax: Where to draw. By default, in a new figure.
 
         Returns:
-            `snapshots`, with a row for each result; and the tables of `Result.tables`, with one
-            more level in the index. That level is the time, or the index of the DataFrame that
-            was estimated.
+            The axes.
 
         Raises:
-            ImportError: pandas is not installed.
+            ImportError: matplotlib is not installed.
         """
-        rows = [summary_of(result) for result in self]
-        summary = to_frame({name: [row[name] for row in rows] for name in SUMMARY})
-        if self._labels is not None:
-            summary = summary.set_axis(self._labels)
-        parts = [columns_of(result) for result in self]
-        return Tables(snapshots=summary, **stacked_frames(parts, summary.index))
+        return plot_voltages(columns_of(self)["buses"], ax)
 
+    def plot_residuals(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw each meter's normalised residual, and mark the bad meters.
 
-SUMMARY = {
-    "time": datetime,
-    "grid": str,
-    "id": str,
-    "status": str,
-    "quality": str,
-    "reasons": str,
-    "chi_square": float,
-    "degrees_of_freedom": float,
-    "bad": str,
-    "open": str,
-}
-"""The columns of a table with a row for each snapshot, and their types."""
+        Args:
+            ax: Where to draw. By default, in a new figure.
 
+        Returns:
+            The axes.
 
-def summary_of(result: Result) -> dict[str, Any]:
-    """A result's row in that table."""
-    estimate = result.estimate
-    cells = (
-        result.time,
-        result.grid,
-        "" if result.id is None else str(result.id),
-        estimate.status,
-        estimate.quality or "",
-        " ".join(estimate.reasons),
-        math.nan if estimate.chi_square is None else estimate.chi_square,
-        math.nan if estimate.degrees_of_freedom is None else estimate.degrees_of_freedom,
-        " ".join(bad.id for bad in result.flags.bad),
-        " ".join(result.configuration.switching.open),
-    )
-    return dict(zip(SUMMARY, cells, strict=True))
+        Raises:
+            ImportError: matplotlib is not installed.
+        """
+        return plot_residuals(columns_of(self)["meters"], ax)
+
+    def __repr__(self) -> str:
+        estimate, bad = self.estimate, [reading.id for reading in self.flags.bad]
+        words = [estimate.status, estimate.quality, bad and f"bad: {listed(bad, 4)}"]
+        time = f" at {self.time.isoformat()}" if self.time.timestamp() else ""
+        return f"<Result{time}: {', '.join(str(word) for word in words if word)}>"
 
 
 def columns_of(result: Result) -> Mapping[str, Table]:
@@ -293,6 +265,8 @@ class Diagnostics:
             "cooks_distance": [self.cooks_distances[name] for name in ids],
         }
         return to_frame(table).astype(float)
+
+    __repr__ = short_repr
 
 
 @dataclass(frozen=True, slots=True)
@@ -344,3 +318,19 @@ class LeverageReport:
     def table(self) -> "DataFrame":
         """Give the verdicts as a DataFrame, indexed by meter id. It needs pandas."""
         return records_frame(Verdict, self.rows)
+
+    __repr__ = short_repr
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw each meter's margin, and mark the leverage points.
+
+        Args:
+            ax: Where to draw. By default, in a new figure.
+
+        Returns:
+            The axes.
+
+        Raises:
+            ImportError: matplotlib is not installed.
+        """
+        return plot_margins(self.rows, ax)

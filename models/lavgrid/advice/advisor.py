@@ -3,18 +3,25 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import chain
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from lavgrid.advice.candidates import Candidate, gather_candidates
 from lavgrid.advice.evaluation import CandidateEvaluator, Evaluation, find_unobservable
 from lavgrid.advice.search import Search, random_additions
+from lavgrid.dataframes import records_frame
 from lavgrid.errors import Fault, InputError
 from lavgrid.estimator import Estimator
 from lavgrid.leverage.margins import Progress
+from lavgrid.measurement.meter import Meter
 from lavgrid.measurement.meter_set import Meters
 from lavgrid.options import ModelName, PolicyName
+from lavgrid.reprs import short_repr
 from lavgrid.results import Configuration
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 
 @dataclass(frozen=True)
@@ -32,6 +39,8 @@ class Standing:
     critical: tuple[str, ...]
     exposed: tuple[str, ...]
 
+    __repr__ = short_repr
+
 
 @dataclass(frozen=True)
 class Proposal:
@@ -48,6 +57,8 @@ class Proposal:
     meters: Candidate
     observes: tuple[str, ...]
     fixes: tuple[str, ...]
+
+    __repr__ = short_repr
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,6 +81,13 @@ class Advice:
     after: Standing
     candidates: int
     random: tuple[int | None, ...] = ()
+
+    __repr__ = short_repr
+
+    def table(self) -> "DataFrame":
+        """Give the proposed meters as a DataFrame that `read_meters` takes. It needs pandas."""
+        meters = (meter for proposal in self.proposals for meter in proposal.meters)
+        return records_frame(Meter, meters).drop(columns="line")
 
 
 def advise(

@@ -14,6 +14,7 @@ from lavgrid.leverage.full_lp import whole_margins
 from lavgrid.leverage.weighted_jacobian import WeightedJacobian
 from lavgrid.numerics.arrays import Floats, scale_rows
 from lavgrid.observability.observed_system import ObservedSystem
+from lavgrid.reprs import short_repr
 from lavgrid.results import Configuration, Verdict
 
 HELD_MARGIN = 1e9
@@ -78,6 +79,8 @@ class Explanation:
     references: tuple[str, ...] = ()
     opponents: tuple[Opponent, ...] = ()
     planned_margin: float | None = None
+
+    __repr__ = short_repr
 
 
 def explain(

@@ -10,6 +10,7 @@ from lavgrid.grid.switching import Switching, resolve
 from lavgrid.grid.topology import Topology
 from lavgrid.numerics.arrays import Complexes, Floats, Mask
 from lavgrid.numerics.cache import Cache
+from lavgrid.reprs import short_repr
 
 _topologies: Cache[Topology] = Cache(16)
 """Making a topology's matrices takes far longer than using them."""
@@ -51,6 +52,8 @@ class Flows:
     q_to_sd_mvar: Floats | None = None
     p_injected_sd_mw: Floats | None = None
     q_injected_sd_mvar: Floats | None = None
+
+    __repr__ = short_repr
 
 
 def compute_flows(

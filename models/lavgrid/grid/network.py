@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterable
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 
 import numpy as np
@@ -12,6 +12,7 @@ from lavgrid.grid.equipment import Equipment
 from lavgrid.grid.limits import Limits
 from lavgrid.grid.node_breaker.substations import Substations
 from lavgrid.numerics.arrays import Complexes, Floats, Indices, Mask, digest
+from lavgrid.reprs import short_repr
 
 _LISTS = ("open", "closed", "uncertain", "outages")
 """The fields that may name switches."""
@@ -48,6 +49,8 @@ class Buses:
 
     def __len__(self) -> int:
         return len(self.ids)
+
+    __repr__ = short_repr
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,6 +109,8 @@ class Branches:
         """The admittance to ground at the from end, and at the to end."""
         return self.charging / 2 + self.imbalance, self.charging / 2 - self.imbalance
 
+    __repr__ = short_repr
+
 
 @dataclass(frozen=True, eq=False)
 class Generators:
@@ -120,6 +125,8 @@ class Generators:
     bus: Indices
     power: Complexes
     setpoint: Floats
+
+    __repr__ = short_repr
 
 
 @dataclass(frozen=True, eq=False)
@@ -150,6 +157,13 @@ class Network:
     equipped: tuple[int, ...] = ()
     equipment: Equipment = field(default_factory=Equipment, repr=False)
     substations: Substations | None = field(default=None, repr=False)
+    names_in_fingerprint: bool = True
+    """False for MATPOWER, whose fingerprints were released before its bus names were read."""
+
+    def __repr__(self) -> str:
+        switches = f", {len(self.substations.switches.ids)} switches" if self.substations else ""
+        counts = f"{len(self.buses)} buses, {len(self.branches)} branches{switches}"
+        return f"<Network: {counts}, {len(self.generators.bus)} generators, {self.base_mva:g} MVA>"
 
     @cached_property
     def limits(self) -> Limits:
@@ -283,7 +297,8 @@ class Network:
     @cached_property
     def fingerprint(self) -> str:
         """A hash of the buses, branches and generators. The limits are not part of it."""
-        tables = (self.buses, self.branches, self.generators)
+        buses = self.buses if self.names_in_fingerprint else replace(self.buses, names=())
+        tables = (buses, self.branches, self.generators)
         columns = [getattr(table, column.name) for table in tables for column in fields(table)]
         columns += [self.substations.fingerprint] if self.substations else []
         return digest(

@@ -11,6 +11,7 @@ from lavgrid.leverage.certificate_cache import Vector
 from lavgrid.leverage.margins import CRITICAL, SAFE, Margins
 from lavgrid.leverage.weighted_jacobian import CRITICAL_MARGIN, LEVERAGE_MARGIN
 from lavgrid.numerics.arrays import Floats, Mask, Matrix
+from lavgrid.reprs import short_repr
 
 ROUND_OFF = 1e-9
 """An equation holds if it is off by no more than this share of the terms that it adds up."""
@@ -36,6 +37,8 @@ class Certificate:
     critical: bool
     direction: Mapping[int, float] = field(default_factory=dict)
     supports: tuple[Mapping[int, float], ...] = ()
+
+    __repr__ = short_repr
 
 
 def check_certificate(

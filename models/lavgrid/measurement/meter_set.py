@@ -1,6 +1,7 @@
 """A network's meters as arrays, and the conversion between readings and the vector z."""
 
 import math
+from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from copy import copy
 from functools import cached_property
@@ -97,6 +98,10 @@ class Meters:
         self.in_use: Mask = np.array([meter.in_use for meter in self], bool)
         self.row_meter: Indices = np.repeat(np.arange(len(self)), 1 + self.is_phasor)
         self.first_row: Indices = np.searchsorted(self.row_meter, np.arange(len(self)))
+
+    def __repr__(self) -> str:
+        kinds = Counter(meter.kind for meter in self)
+        return f"<Meters: {', '.join(f'{count} {kind}' for kind, count in kinds.items())}>"
 
     def __len__(self) -> int:
         return len(self._meters)

@@ -40,6 +40,9 @@ class Residuals:
         size = np.where(meters.is_phasor, meters.sizes(residual), signed)
         return size / np.where(meters.sigma > 0, meters.sigma, np.nan)
 
+    def __repr__(self) -> str:
+        return f"<Residuals of {len(self._meters)} meters: measured, estimated, sigmas>"
+
 
 def rows_of(residuals: Residuals) -> tuple[Floats, Floats]:
     """The readings and their estimates by row, in pu and radians, for the library's studies."""

@@ -7,6 +7,7 @@ from typing import TypeAlias
 
 from lavgrid.grid.switching import Switching
 from lavgrid.numerics.arrays import Floats
+from lavgrid.reprs import short_repr
 
 Reading: TypeAlias = float | tuple[float, float]
 """A value in its meter's unit; for a phasor, its magnitude and angle."""
@@ -24,6 +25,8 @@ class Packed:
 
     meter_order: str
     numbers: Floats
+
+    __repr__ = short_repr
 
 
 @dataclass(frozen=True)
@@ -51,3 +54,5 @@ class Snapshot:
     id: str | int | None = None
     packed: Packed | None = None
     caveats: tuple[str, ...] = ()
+
+    __repr__ = short_repr

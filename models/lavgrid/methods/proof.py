@@ -9,6 +9,7 @@ from lavgrid.leverage.certificates import Certificate, certificates
 from lavgrid.leverage.margins import Margins
 from lavgrid.methods.input_matrix import InputMatrix, Source
 from lavgrid.numerics.arrays import Matrix
+from lavgrid.reprs import short_repr
 from lavgrid.results import Configuration
 
 
@@ -26,6 +27,8 @@ class Proof:
     matrix: Matrix
     exact_rows: tuple[int, ...]
     certificates: Mapping[str, Certificate]
+
+    __repr__ = short_repr
 
 
 def prove(source: Source, configuration: Configuration | None = None) -> Proof:

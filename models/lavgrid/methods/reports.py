@@ -2,9 +2,14 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import TYPE_CHECKING, TypeAlias
 
+from lavgrid.dataframes import records_frame
+from lavgrid.reprs import short_repr
 from lavgrid.results import Action
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 
 @dataclass(frozen=True)
@@ -89,6 +94,12 @@ class MethodReport:
     seconds: float
     rows: tuple[Row, ...]
 
+    __repr__ = short_repr
+
+    def table(self) -> "DataFrame":
+        """Give the rows as a DataFrame, indexed by meter id. It needs pandas."""
+        return records_frame(type(self.rows[0]), self.rows)
+
 
 @dataclass(frozen=True)
 class Trial:
@@ -122,3 +133,10 @@ class Comparison:
     reports: Mapping[str, MethodReport]
     refused: Mapping[str, str]
     trials: tuple[Trial, ...]
+
+    __repr__ = short_repr
+
+    def table(self) -> "DataFrame":
+        """Give the trials, and each method's verdict, as a DataFrame indexed by meter id."""
+        verdicts = {name: report.table()["leverage"] for name, report in self.reports.items()}
+        return records_frame(Trial, self.trials).assign(**verdicts)

@@ -13,6 +13,7 @@ from lavgrid.measurement.meter_set import Meters
 from lavgrid.numerics.arrays import Floats, Indices, digest
 from lavgrid.observability.observed_system import ObservedSystem
 from lavgrid.options import ModelName, PolicyName
+from lavgrid.reprs import short_repr
 from lavgrid.results import Configuration
 from lavgrid.robustness.baselines import Baseline, baselines, known_voltages
 from lavgrid.robustness.streams import true_state
@@ -53,6 +54,8 @@ class Score:
     biased_by: tuple[str, ...]
     bursts: tuple[Burst, ...]
     noise_error_pu: float | None
+
+    __repr__ = short_repr
 
 
 def count_trials(targets: Indices, trials: int) -> int:

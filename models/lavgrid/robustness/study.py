@@ -3,10 +3,11 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import count, islice
-from typing import get_args
+from typing import TYPE_CHECKING, get_args
 
 import numpy as np
 
+from lavgrid.dataframes import records_frame
 from lavgrid.errors import Fault, InputError, choose
 from lavgrid.estimator import Estimator, report_of, system_of
 from lavgrid.leverage.margins import Progress
@@ -15,11 +16,15 @@ from lavgrid.numerics.arrays import Indices, Mask
 from lavgrid.observability.observed_system import ObservedSystem
 from lavgrid.observability.preparation import Preparation
 from lavgrid.options import ModelName, SolverName
+from lavgrid.reprs import short_repr
 from lavgrid.results import Configuration
 from lavgrid.robustness.methods import OPTIONS, StreamMethod, method_of
 from lavgrid.robustness.noise_free import Score, count_trials, score_without_noise
 from lavgrid.robustness.scoring import StreamScore, score_stream
 from lavgrid.robustness.streams import STREAMS, StreamName, StudyFrame, stream
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 
 @dataclass(frozen=True)
@@ -45,6 +50,12 @@ class Robustness:
     unobservable_buses: tuple[str, ...]
     scores: tuple[Score, ...]
     streams: tuple[StreamScore, ...] = ()
+
+    __repr__ = short_repr
+
+    def table(self) -> "DataFrame":
+        """Give `streams` as a DataFrame, indexed by stream and method. It needs pandas."""
+        return records_frame(StreamScore, self.streams).set_index("method", append=True)
 
 
 def study_robustness(

@@ -12,6 +12,7 @@ from lavgrid.measurement.ac import AcModel
 from lavgrid.measurement.meter_set import NO_BRANCH, Meters
 from lavgrid.measurement.snapshot import Snapshot
 from lavgrid.numerics.arrays import Complexes, Floats, Mask
+from lavgrid.reprs import short_repr
 from lavgrid.simulation.operation import Demand, Schedule, solve_switching
 from lavgrid.simulation.scenario import Scenario
 
@@ -35,6 +36,8 @@ class Frame:
     snapshot: Snapshot
     voltage: Complexes
     gross: tuple[str, ...]
+
+    __repr__ = short_repr
 
 
 class Simulator:
@@ -75,6 +78,9 @@ class Simulator:
         self._stage = lru_cache(2)(lambda opened: solve_switching(network, opened))
         self._model = lru_cache(2)(lambda topology: AcModel(topology, meters))
         self._number = 0
+
+    def __repr__(self) -> str:
+        return f"<Simulator: {len(self._meters)} meters, at frame {self._number}>"
 
     def __iter__(self) -> Iterator[Frame]:
         return self

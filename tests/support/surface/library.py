@@ -8,6 +8,7 @@ from importlib import import_module
 from types import SimpleNamespace, UnionType
 from typing import Any, Literal, Union, get_args, get_origin, get_type_hints
 
+from matplotlib.axes import Axes
 from pandas import DataFrame
 from scipy import sparse
 
@@ -154,5 +155,7 @@ def _returned(function):
 
 def _hints(thing, names=None):
     # The alias of sparse matrices is a string, whose names the modules that use it do not import.
-    # pandas is optional, so the library imports it for annotations only under mypy.
-    return get_type_hints(thing, names, {"Any": Any, "sparse": sparse, "DataFrame": DataFrame})
+    # The library imports the types of optional packages only under mypy.
+    return get_type_hints(
+        thing, names, {"Any": Any, "sparse": sparse, "DataFrame": DataFrame, "Axes": Axes}
+    )

@@ -24,7 +24,15 @@ def network_of(case: Case, limits: Limits | None = None) -> Network:
     buses = _buses(case)
     branches, generators = _branches(case, buses), _generators(case, buses)
     equipped = tuple(np.unique(_source_buses(case)).tolist())
-    network = Network(case.base_mva, buses, branches, generators, limits, equipped=equipped)
+    network = Network(
+        case.base_mva,
+        buses,
+        branches,
+        generators,
+        limits,
+        equipped=equipped,
+        names_in_fingerprint=False,
+    )
     _account(case, network).report()
     return network
 
@@ -79,6 +87,7 @@ def _buses(case: Case) -> Buses:
         reference=kind == BUS_TYPES["REF"],
         regulated=generating & np.isin(kind, (BUS_TYPES["PV"], BUS_TYPES["REF"])),
         in_service=kind != BUS_TYPES["NONE"],
+        names=case.bus_names,
     )
 
 

@@ -1,12 +1,13 @@
 """The tables of a MATPOWER case, by the column names of its manual."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
 
 from lavgrid.errors import Fault, InputError
+from lavgrid.formats.networks.matpower.matlab.statements import strings_assigned
 from lavgrid.formats.networks.matpower.matlab.workspace import MatlabWorkspace
 from lavgrid.numerics.arrays import Floats, Mask
 
@@ -100,6 +101,8 @@ class Case:
     dcline: CaseTable
     unused: tuple[str, ...]
     """The names of its other fields, such as its costs."""
+    bus_names: tuple[str, ...] = ()
+    """One for each bus, or none."""
 
 
 def read_case(source: str) -> Case:
@@ -111,7 +114,13 @@ def read_case(source: str) -> Case:
     if f"{prefix}bus" not in workspace.variables:
         cause = f"this is not a MATPOWER case: it does not write out the table {prefix}bus"
         raise InputError(Fault(cause, line=workspace.assigned_on.get(outputs[0])))
-    return case_in(workspace, prefix)
+    case, field = case_in(workspace, prefix), f"{prefix}bus_name"
+    line = workspace.assigned_on.get(field)
+    names = strings_assigned(source, field, line) if line else []
+    if len(names) != len(case.bus):
+        return case
+    unused = tuple(name for name in case.unused if name != field)
+    return replace(case, bus_names=tuple(names), unused=unused)
 
 
 def case_in(workspace: CaseVariables, prefix: str) -> Case:
@@ -129,7 +138,8 @@ def case_in(workspace: CaseVariables, prefix: str) -> Case:
         raise InputError(*sorted(dict.fromkeys(faults), key=lambda fault: fault.line or 0))
     fields = (name for name in workspace.variables if prefix and name.startswith(prefix))
     used = {prefix + name for name in ("version", "baseMVA", *_USED)}
-    return Case(base_mva, **tables, unused=tuple(name for name in fields if name not in used))
+    unused = tuple(name for name in fields if name not in used)
+    return Case(base_mva, **tables, unused=unused, bus_names=())
 
 
 def _base_mva(workspace: CaseVariables, variable: str) -> float:

@@ -10,6 +10,7 @@ CONTINUED = "\v"
 """Stands for the end of a continued line: white space, but one that counts as a line."""
 
 _STRING_OR_COMMENT = re.compile(r"""(?<![\w.)\]}'])'(?:[^']|'')*'|"[^"]*"|[%#].*|\.\.\..*""")
+_IN_A_CELL = rf"(?:[\s,;]|{_STRING_OR_COMMENT.pattern})*+"
 _ANY_MARK = re.compile(r"[][(){};,\n]")
 _BRACKET = re.compile(r"[][(){}]")
 
@@ -62,3 +63,11 @@ def _code_lines(source: str) -> Iterator[str]:
 
 def _replacement(match: re.Match[str]) -> str:
     return {"'": "''", '"': "''", ".": CONTINUED}.get(match[0][0], "")
+
+
+def strings_assigned(source: str, name: str, line: int) -> list[str]:
+    """The strings in `name = {'a'; 'b'}`, if such a statement starts on this line."""
+    text = source.split("\n", line - 1)[-1]
+    cell = re.match(rf"[^\n%#]*?{re.escape(name)}\s*=\s*\{{({_IN_A_CELL})\}}", text)
+    found = (match[0] for match in _STRING_OR_COMMENT.finditer(cell[1] if cell else ""))
+    return [each[1:-1].replace("''", "'").strip() for each in found if each[0] in "'\""]

@@ -1,4 +1,4 @@
-from dataclasses import fields
+from dataclasses import fields, replace
 from importlib.metadata import distribution
 from pathlib import Path
 
@@ -54,7 +54,9 @@ def assert_same(network, expected):
 
 @pytest.mark.parametrize("name", ["case24_ieee_rts", "case39", "case57", "case118", "case300"])
 def test_a_case_equals_pypowers_copy(name):
-    assert_same(read_network(MATPOWER / "data" / f"{name}.m"), network_of(getattr(pypower, name)()))
+    ours = read_network(MATPOWER / "data" / f"{name}.m")
+    nameless = replace(ours, buses=replace(ours.buses, names=()))  # PYPOWER leaves them out.
+    assert_same(nameless, network_of(getattr(pypower, name)()))
 
 
 def test_the_built_in_network_is_case14():
@@ -225,3 +227,16 @@ def test_damage_raises_nothing_but_input_errors(save):
     text = CASE + "k = 2;\nif k\nmpc.bus(:, [3 4]) = mpc.bus(:, [3, 4]) / (k^2 * sqrt(4));\nend\n"
     copies = damaged(text.encode(), 500, seed=1)
     assert 250 < count_refused(lambda content: read_network(save(content)), copies) < 500
+
+
+@pytest.mark.parametrize(
+    ("cell", "names"),
+    [
+        ("{'50% }'; % 'no'\n 'it''s; ...' ...\n \"c  \", '';\n}", ("50% }", "it's; ...", "c", "")),
+        ("{'a'; 'b'; 'c'}", ()),
+        ("{'a'; 'b'; 'c'; upper('d')}", ()),
+    ],
+)
+def test_bus_names_are_read_if_each_bus_has_one(cell, names):
+    network = parse_matpower(f"{CASE}x = 'y'; mpc.bus_name = {cell};")
+    assert (network.buses.names, network.fingerprint) == (names, SMALL.fingerprint)
