@@ -32,6 +32,14 @@ def complain(text: str) -> None:
         print(f"lavstream: {printable(text)}", file=sys.stderr)
 
 
+def tell(text: str) -> None:
+    """Write a line of a command's summary to standard error, likewise."""
+    if _format_name() == "json":
+        print(_as_json(LogEvent(time.time(), "info", "lavstream", text)), file=sys.stderr)
+    else:
+        print(printable(text), file=sys.stderr)
+
+
 def start_logging(verbose: bool = False) -> None:
     """Send the log to standard error.
 

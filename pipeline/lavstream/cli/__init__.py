@@ -17,6 +17,7 @@ from lavstream.terminal import complain, start_logging
 
 COMMANDS = (
     "demo",
+    "example",
     "view",
     "run",
     "estimate",
@@ -45,7 +46,13 @@ def _lavstream(
         typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
     ] = False,
 ) -> None:
-    """Least-absolute-value state estimation for power grids, guarded against leverage points."""
+    """Least-absolute-value state estimation for power grids, guarded against leverage points.
+
+    \b
+    To begin:
+      lavstream example first
+      lavstream view first/grid.m first/meters.csv first/readings.csv
+    """
 
 
 def _application(wanted: str | None) -> typer.Typer:

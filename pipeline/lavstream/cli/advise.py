@@ -40,7 +40,12 @@ def advise(
     policy: options.PolicyOption = "drop",
     node_breaker: options.NodeBreakerOption = False,
 ) -> None:
-    """Propose few new meters, so that no single gross error can bias the estimate."""
+    """Propose few new meters, so that no single gross error can bias the estimate.
+
+    \b
+    Example:
+      lavstream advise grid.m meters.csv --budget 3 -o more.csv
+    """
     from lavgrid import advice, read_meters, read_network
     from lavgrid._service import faults_in, write_meters
 

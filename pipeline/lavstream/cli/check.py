@@ -39,6 +39,10 @@ def check(
 
     Given snapshots, it also points out meters that look reversed or in the wrong unit.
     Exits with 2 after an error, and with 1 after a warning.
+
+    \b
+    Example:
+      lavstream check grid.m meters.csv readings.csv
     """
     from lavgrid._service import Accounts, check_model, check_snapshots
 

@@ -11,7 +11,12 @@ LOOP = Option("--loop", help="Repeat the scenes, and keep the page up, until Ctr
 
 
 def demo(frames: Annotated[int, FRAMES] = 200, loop: Annotated[bool, LOOP] = False) -> None:
-    """See the whole pipeline at work on IEEE 14, with an embedded broker."""
+    """See the whole pipeline at work on IEEE 14, with an embedded broker.
+
+    \b
+    Example:
+      lavstream demo --loop
+    """
     # Unwinding is what stops the worker, so SIGTERM must unwind as Ctrl-C does.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     with suppress(KeyboardInterrupt):

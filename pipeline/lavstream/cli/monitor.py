@@ -35,6 +35,10 @@ def monitor(
     Give it the files that the workers have, as to `run`: a grid without them has no diagram and
     no readings. The page is at 127.0.0.1:9481 unless --http says otherwise; the `http` of a
     --config file is the workers'.
+
+    \b
+    Example:
+      lavstream monitor grid.m meters.csv --grid north --broker kafka:9092
     """
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
     if network is None and config is None:

@@ -94,6 +94,10 @@ def run(
     An option overrides its variable, and both override the file given by --config. Unless told
     otherwise, the broker is 127.0.0.1:9092 and the page is at 127.0.0.1:9480.
     SIGHUP takes up new network and meters files.
+
+    \b
+    Example:
+      lavstream run grid.m meters.csv --grid north --broker kafka:9092
     """
     # Until the worker takes over, there is nothing to drain and nothing to read again.
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))

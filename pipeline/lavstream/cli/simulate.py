@@ -19,6 +19,7 @@ from lavstream.cli.common.options import (
     NodeBreakerOption,
     PrefixOption,
 )
+from lavstream.cli.common.output import refuse_overwriting
 from lavstream.kafka.cluster import DEFAULT_PREFIX, Cluster, split_address
 from lavstream.terminal import start_logging
 
@@ -77,7 +78,12 @@ def simulate(
     node_breaker: NodeBreakerOption = False,
     binary: Annotated[bool, BINARY] = False,
 ) -> None:
-    """Make snapshots from a power flow, with moving load, noise, gross errors and switching."""
+    """Make snapshots from a power flow, with moving load, noise, gross errors and switching.
+
+    \b
+    Example:
+      lavstream simulate ieee14 --write-meters meters.csv -o frames.jsonl
+    """
     from lavgrid import read_meters, read_network
     from lavgrid._service import BinaryEncoder
     from lavgrid._service import write_meters as write_meters_csv
@@ -92,7 +98,7 @@ def simulate(
     output = None if output == Path("-") else output
     _check_call(grid, meters, placement, share)
     addresses = _served_addresses(c37118 or [], broker, write_map)
-    _refuse_overwriting([Path(network), meters], [output, write_meters, write_states, write_map])
+    refuse_overwriting([Path(network), meters], [output, write_meters, write_states, write_map])
     cluster = None if broker is None else Cluster(broker, prefix)
     model = read_network(network, node_breaker=node_breaker)
     placed = read_meters(meters, model) if meters else None
@@ -162,14 +168,6 @@ def _served_addresses(
     if write_map and not addresses:
         raise InputError(Fault("--write-map needs --c37118"))
     return [split_address(address, "--c37118") for address in addresses]
-
-
-def _refuse_overwriting(inputs: list[Path | None], outputs: list[Path | None]) -> None:
-    taken = {path.resolve() for path in inputs if path and path.exists()}
-    for path in filter(None, outputs):
-        if path.resolve() in taken:
-            raise InputError(Fault("named twice: writing it would lose data", file=str(path)))
-        taken.add(path.resolve())
 
 
 def _as_typed(fault: Fault, network: str) -> Fault:

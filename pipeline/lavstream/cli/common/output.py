@@ -3,8 +3,9 @@
 import json
 import sys
 from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
 
-from lavgrid import Meter
+from lavgrid import Fault, InputError, Meter
 from lavstream.terminal import printable
 
 _QUANTITIES = {
@@ -57,3 +58,12 @@ def show_lines(lines: Iterable[str]) -> None:
 def show_json(facts: object) -> None:
     """Write one line of JSON to standard output. Raises ValueError for NaN or infinity."""
     print(json.dumps(facts, allow_nan=False))
+
+
+def refuse_overwriting(inputs: Iterable[Path | None], outputs: Iterable[Path | None]) -> None:
+    """Raise InputError if a file that is to be written is an input, or another output."""
+    taken = {path.resolve() for path in inputs if path and path.exists()}
+    for path in filter(None, outputs):
+        if path.resolve() in taken:
+            raise InputError(Fault("named twice: writing it would lose data", file=str(path)))
+        taken.add(path.resolve())

@@ -46,6 +46,8 @@ def _cells(answer: Estimated | RejectedMessage) -> dict[str, object]:
         return cells | {"status": "rejected"}
     estimate, flags = answer.estimate, answer.flags
     cells["reasons"] = " ".join(estimate.reasons)
+    if estimate.status != "ok":
+        cells["reason"] = cells["reasons"]
     cells["ambiguous"] = "; ".join(map(" ".join, flags.ambiguous))
     for name in (*_LISTS, *_DOUBTS[1:]):
         cells[name] = " ".join(getattr(entry, "id", entry) for entry in getattr(flags, name))

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from lavgrid._service import SnapshotLine
 
 STANDARD_INPUT = "-"
+_TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".jsonl", ".ndjson")
 
 SNAPSHOTS = Argument(
     metavar="SNAPSHOTS",
@@ -100,6 +101,16 @@ class SnapshotFile:
                 if self.grid and not isinstance(line.snapshot, InputError):
                     line = line._replace(snapshot=replace(line.snapshot, grid=self.grid))
                 yield line
+
+    def count_lines(self) -> int | None:
+        """Count a plain text file's lines, for a progress bar. None for any other input."""
+        path = Path(self.name)
+        if path.suffix.lower() not in _TEXT_SUFFIXES or self.scan or not path.is_file():
+            return None
+        with path.open("rb") as file:
+            return (
+                sum(block.count(b"\n") for block in iter(lambda: file.read(1 << 20), b"")) or None
+            )
 
     def conclude(self, count: int, rejected: int) -> None:
         """Raise RunError if the `count` of snapshots is 0, or if any were `rejected`."""

@@ -43,7 +43,12 @@ def c37118(
     timeout: shared.Timeout = shared.DEFAULT_TIMEOUT,
     binary: shared.Binary = None,
 ) -> None:
-    """Read PMUs and PDCs by IEEE C37.118, and align them by timestamp."""
+    """Read PMUs and PDCs by IEEE C37.118, and align them by timestamp.
+
+    \b
+    Example:
+      lavstream feed c37118 pdc:4712 --idcode 1 --map channels.csv --print
+    """
     settings = shared.start_feed(
         broker, grid, prefix, printing, frames, http, timeout, overrides, state, binary=binary
     )

@@ -10,7 +10,9 @@ from lavstream.cli.feed.merge import merge
 from lavstream.cli.feed.readings import readings
 
 feed = typer.Typer(
-    no_args_is_help=True, help="Make snapshots from PMUs, RTUs, single readings or a file."
+    no_args_is_help=True,
+    help="Make snapshots from PMUs, RTUs, single readings or a file.",
+    epilog="Example: lavstream feed iec104 rtu:2404 --print --frames 1",
 )
 
 for _command in (c37118, iec104, dnp3, readings, file, merge):

@@ -61,6 +61,10 @@ def dnp3(
     """Make snapshots from outstations that speak DNP3. It only reads, and never operates.
 
     Without a map, analog values are named as in 10.AI3, and no breaker is followed.
+
+    \b
+    Example:
+      lavstream feed dnp3 rtu:20000 --station 10 --print --frames 1
     """
     settings = shared.start_feed(
         broker, grid, prefix, printing, frames, http, timeout, overrides, state, binary=binary

@@ -37,6 +37,10 @@ def file(
     """Replay JSON Lines or a historian's table.
 
     Snapshots keep their times, and without --grid the grid that the file names.
+
+    \b
+    Example:
+      lavstream feed file readings.csv --broker kafka:9092 --speed 60
     """
     named = "default" if grid is None else grid
     settings = shared.start_feed(

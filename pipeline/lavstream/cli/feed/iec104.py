@@ -64,6 +64,10 @@ def iec104(
     """Make snapshots from outstations that speak IEC 60870-5-104.
 
     Without a map, measured values are named STATION.ADDRESS and no breaker is followed.
+
+    \b
+    Example:
+      lavstream feed iec104 rtu:2404 --map points.csv --print
     """
     settings = shared.start_feed(
         broker, grid, prefix, printing, frames, http, timeout, overrides, state, binary=binary

@@ -56,6 +56,10 @@ def merge(
     """Join the snapshots of several feeds of one grid, such as SCADA and PMUs.
 
     Give each feed a --prefix of its own, and name its topic here.
+
+    \b
+    Example:
+      lavstream feed merge --topic scada.snapshots --topic pmu.snapshots
     """
     named = "default" if grid is None else grid
     settings = shared.start_feed(

@@ -37,6 +37,10 @@ def readings(
     \b
     A message is {"point": "Pf1-2", "value": 156.9}
     or {"branch": "2-4", "state": "open"}, or a list of such.
+
+    \b
+    Example:
+      lavstream feed readings --topic scada.analogs --grid north
     """
     settings = shared.start_feed(
         broker, grid, prefix, printing, frames, http, timeout, overrides, binary=binary

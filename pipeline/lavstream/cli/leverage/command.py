@@ -51,6 +51,10 @@ def leverage(
     """Find the leverage points among the meters.
 
     One gross error on a meter whose margin is 1 or less can pull a plain LAV estimate with it.
+
+    \b
+    Example:
+      lavstream leverage grid.m meters.csv --open 6-7
     """
     from lavgrid import Configuration, Estimator, Switching, analyse_matrix
     from lavgrid._service import changes, faults_in, read_matrix

@@ -16,6 +16,7 @@ DRAWS = 2_000
 
 study = Typer(
     help="Reproduce the paper's results, or measure robustness.",
+    epilog="Example: lavstream study paper",
     no_args_is_help=True,
     rich_markup_mode=None,
 )
@@ -23,7 +24,12 @@ study = Typer(
 
 @study.command()
 def paper(out: Annotated[Path, OUT] = Path("paper-study"), seed: Annotated[int, SEED] = 0) -> None:
-    """Compute the results of Dorier, Frigo, Abur and Paolone afresh, beside the printed ones."""
+    """Compute the results of Dorier, Frigo, Abur and Paolone afresh, beside the printed ones.
+
+    \b
+    Example:
+      lavstream study paper --out paper-study
+    """
     from lavgrid._service import COLUMNS, write_rows
     from lavstream.paper import ieee14, three_bus
 

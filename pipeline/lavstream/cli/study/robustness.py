@@ -54,6 +54,10 @@ def robustness(
     Methods: default, no-lookback, no-plan, no-lav, no-refine, plain-lav, wls, and if named,
     pandapower. Streams: clean, load-steps, one-bad, 3%-lasting, 3%-fresh, 10%-lasting, drift and
     from-the-start. Unless either is named, trials without noise are run too.
+
+    \b
+    Example:
+      lavstream study robustness grid.m meters.csv --stream one-bad
     """
     if plot and plot.suffix.lower() not in (".png", ".svg", ".pdf"):
         raise InputError(Fault("a plot is written as .png, .svg or .pdf", "--plot", str(plot)))

@@ -97,6 +97,11 @@ def view(
 
     It needs no broker, and stays up until Ctrl-C. For a feed's other options, pipe
     `lavstream feed ... --print` into it.
+
+    \b
+    Examples:
+      lavstream view grid.m meters.csv readings.csv --speed 600
+      lavstream view grid.m meters.csv iec104://rtu:2404 --map points.csv
     """
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, lambda *_: sys.exit(0))

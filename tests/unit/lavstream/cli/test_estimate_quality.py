@@ -24,10 +24,10 @@ def verdicts(run):
     return [feeder.verdict(**line) for line in run.lines]
 
 
-def test_lookback_resolves_a_tie_unless_the_frame_before_is_too_old(estimate, monkeypatch):
+def test_lookback_resolves_a_tie_unless_the_frame_before_is_too_old(estimate):
     assert verdicts(estimate()) == [CLEAN, RESOLVED]
-    monkeypatch.setenv("LAVSTREAM_LOOKBACK", "0.05")  # The frames are 0.1 s apart.
-    assert verdicts(estimate()) == [CLEAN, AMBIGUOUS]
+    # The frames are 0.1 s apart.
+    assert verdicts(estimate("--lookback", "0.05")) == [CLEAN, AMBIGUOUS]
     assert verdicts(estimate("--lookback", "0.2")) == [CLEAN, RESOLVED]
 
 

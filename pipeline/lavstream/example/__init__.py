@@ -1,0 +1,1 @@
+"""The example grid of the tutorial, and a day of its readings."""
