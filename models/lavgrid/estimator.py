@@ -4,18 +4,27 @@ import logging
 import math
 import time
 from collections.abc import Iterable
+from functools import cache, partial
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from lavgrid.bad_data.detection import detect_bad_data
+from lavgrid.bad_data.detection import BadData, bad_meters
 from lavgrid.bad_data.normalised_residuals import diagnose
+from lavgrid.bad_data.topology_errors import BranchCheck
 from lavgrid.errors import Fault, InputError, choose
 from lavgrid.estimation.assessment import assess
-from lavgrid.estimation.fitting import FITTERS, SOLVERS, lav_problem, reject_implausible_voltages
+from lavgrid.estimation.fitting import (
+    FITTERS,
+    SOLVERS,
+    in_place_of_lav,
+    lav_problem,
+    reject_implausible_voltages,
+)
 from lavgrid.estimation.plan_cache import PlanCache, Recall, WeightPlan, wls_plan
 from lavgrid.estimation.refinement import Verification, verify
 from lavgrid.estimation.result_builder import Attempt, Solution, build_result
+from lavgrid.estimation.tracked_fit import verify_from_previous
 from lavgrid.estimation.uncertain_positions import UncertainPositions
 from lavgrid.formats.snapshots.frames import Readings, as_snapshot, labelled_snapshots
 from lavgrid.grid.network import Network
@@ -37,7 +46,9 @@ from lavgrid.options import (
     ZeroInjectionRule,
 )
 from lavgrid.results import Configuration, Diagnostics, LeverageReport, Result
-from lavgrid.solvers.problem import Fit, least_squares_problem
+from lavgrid.solvers.lav import fit_lav
+from lavgrid.solvers.least_squares import flat_variances
+from lavgrid.solvers.problem import Fit, Problem, least_squares_problem
 from lavgrid.solvers.warm_start import WarmStart
 from lavgrid.solvers.wls import fit_wls
 from lavgrid.tracking.innovations import Innovations, innovations_of
@@ -55,7 +66,8 @@ class Estimator:
         meters: Its meters, as `read_meters` gives them or as a list.
         model: The measurement model. "auto" is "pmu" if every meter is a phasor, and else "ac".
         policy: What LAV does about leverage points.
-        solver: What solves LAV. "interior" is many times faster.
+        solver: What solves LAV. "interior" is many times faster. "fast" is the same, but
+            runs LAV only where the previous frame's verdicts do not explain a snapshot.
         estimator: "wls" removes bad meters by their residuals, and "wls-plain" leaves them in.
             Both weigh every meter by 1/sigma, and use no policy or solver.
         zero_injection: "auto" adds exact constraints at buses with no load or generator.
@@ -94,11 +106,16 @@ class Estimator:
         if not isinstance(meters, Meters) or meters.network is not network:
             meters = Meters(network, meters)
         self.network, self.meters = network, meters
-        self._preparation = Preparation(meters, model, zero_injection, pseudo)
         self._solver = choose(SOLVERS, solver, "solver")()
+        variances = partial(flat_variances, self._solver.factorise)
+        self._preparation = Preparation(meters, model, zero_injection, pseudo, variances)
+        self._branches = BranchCheck(self._preparation, self._solver)
         self._positions = UncertainPositions(self._preparation, self._solver)
-        self._fit = choose(FITTERS, estimator, "estimator")(self._solver)
         self._follows_plan = estimator == "lav"
+        self._start = WarmStart(
+            partial(fit_lav, solver=self._solver) if self._follows_plan else fit_wls
+        )
+        self._fit = choose(FITTERS, estimator, "estimator")(self._start.fit)
         choose(POLICIES, policy, "policy")
         self._plans = PlanCache(
             self._preparation.zero_injections,
@@ -108,6 +125,7 @@ class Estimator:
         )
         guarded = self._follows_plan and policy in ("drop", "reweight")
         self._refines = choose({"auto": guarded, "on": True, "off": False}, refine, "refine")
+        self._tracks = solver == "fast" and self._follows_plan and self._refines
         if not 0 <= lookback < math.inf:
             raise InputError(Fault(f"give 0 or more seconds, not {lookback}", "lookback"))
         if not max_sd > 0:
@@ -189,7 +207,7 @@ class Estimator:
         system = observation.system
         if not system.observable_buses.any():
             return None
-        problem = least_squares_problem(observation)
+        problem = least_squares_problem(observation, self._solver.factorise)
         fit = WarmStart(fit_wls).fit(system, problem)
         return diagnose(problem, fit.state) if fit.converged else None
 
@@ -238,16 +256,21 @@ class Estimator:
         system, started = observation.system, time.perf_counter()
         if not system.observable_buses.any():
             return Attempt()
-        problem = least_squares_problem(observation)
+        problem = least_squares_problem(observation, self._solver.factorise)
         try:
-            first = self._fit(system, lav_problem(problem, plan) if self._follows_plan else problem)
-            first = reject_implausible_voltages(system, first)
-            if not first.converged:
-                return Attempt(first, time.perf_counter() - started)
-            innovations = innovations_of(observation, turn.previous())
-            verification = verify(problem, first.state, innovations)
+            innovations = cache(lambda: innovations_of(observation, turn.previous()))
+            if self._tracks and (
+                verification := verify_from_previous(system, problem, innovations())
+            ):
+                first = in_place_of_lav(problem, plan, verification.fit)
+                self._start.remember(system, first.state)
+            else:
+                first = self._first_fit(system, problem, plan)
+                if not first.converged:
+                    return Attempt(first, time.perf_counter() - started)
+                verification = verify(problem, first.state, innovations())
             seconds = time.perf_counter() - started
-            solution = self._check(observation, first, verification, innovations)
+            solution = self._check(observation, first, verification, innovations())
         except Exception:
             # An estimate that could not be checked is no better than one that was not found.
             logging.getLogger(__name__).exception("the solver failed")
@@ -257,6 +280,10 @@ class Estimator:
         turn.remember(solution.assessment.memory)
         return Attempt(first, seconds, solution)
 
+    def _first_fit(self, system: ObservedSystem, problem: Problem, plan: WeightPlan) -> Fit:
+        fit = self._fit(system, lav_problem(problem, plan) if self._follows_plan else problem)
+        return reject_implausible_voltages(system, fit)
+
     def _check(
         self,
         observation: Observation,
@@ -264,13 +291,14 @@ class Estimator:
         verification: Verification,
         innovations: Innovations,
     ) -> Solution:
-        fit, verified = (verification.fit, verification.bad) if self._refines else (first, None)
-        bad_data = detect_bad_data(observation, verification.problem, fit, self._solver, verified)
-        lookback = self._streams.lookback
-        assessment = assess(
-            observation, verification, fit.state, bad_data.branches, innovations, lookback
+        fit, problem = verification.fit if self._refines else first, verification.problem
+        bad = bad_meters(observation, problem, fit, verification.bad if self._refines else None)
+        branches = self._branches.suspects(
+            observation, problem, fit, bad, verification.linearisation
         )
-        return Solution(fit.state, verification, bad_data, assessment)
+        lookback = self._streams.lookback
+        assessment = assess(observation, verification, fit.state, branches, innovations, lookback)
+        return Solution(fit.state, verification, BadData(bad, tuple(branches)), assessment)
 
 
 def system_of(estimator: Estimator, configuration: Configuration) -> ObservedSystem:

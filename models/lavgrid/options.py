@@ -4,7 +4,7 @@ from typing import Literal
 
 ModelName = Literal["auto", "ac", "dc", "pmu"]
 PolicyName = Literal["drop", "drop-all", "reweight", "keep"]
-SolverName = Literal["linprog", "interior"]
+SolverName = Literal["linprog", "interior", "fast"]
 EstimatorName = Literal["lav", "wls", "wls-plain"]
 PseudoRule = Literal["off", "file", "last"]
 RefineRule = Literal["auto", "on", "off"]

@@ -53,7 +53,8 @@ class Estimate:
         vm_pu: Magnitudes, NaN where unknown and in the DC model.
         va_deg: Angles, NaN where unknown.
         objective: The first fit's sum of weighted absolute residuals. None without an estimate.
-        iterations: The first fit's linear programs or Newton steps.
+        iterations: The first fit's linear programs or Newton steps. 0 if the solver "fast" had no
+            need of LAV; `objective` is then that of the estimate itself.
         solve_seconds: The time from the readings to the state.
         fallbacks: The solves that the interior solver could not prove, and left to `linprog`.
         vm_sd_pu: The standard deviations of the magnitudes, NaN where those are.

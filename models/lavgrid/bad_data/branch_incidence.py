@@ -6,7 +6,17 @@ import numpy as np
 from scipy import sparse
 
 from lavgrid.measurement.base import MeasurementModel
-from lavgrid.numerics.arrays import Complexes, Floats, Indices, Mask, Matrix, entries_of, pattern
+from lavgrid.numerics.arrays import (
+    Complexes,
+    Floats,
+    Indices,
+    Mask,
+    Matrix,
+    entries_of,
+    pattern,
+    ranges,
+    scale_rows,
+)
 
 
 class BranchIncidence:
@@ -22,6 +32,16 @@ class BranchIncidence:
         count, buses = len(branches), len(node)
         ends = _ones(np.tile(np.arange(count), 2), np.append(self.start, self.end), (count, buses))
         self._near = pattern(sparse.csr_array(ends @ (ends.T @ ends)))
+        lines = ends.T @ scale_rows(ends, self.start != self.end)
+        lines = lines - sparse.diags_array(lines.diagonal())
+        # A branch that a coupler shorts counts its one node, and that node's neighbours once.
+        looped = scale_rows(ends, self.start == self.end) / 2
+        self.around: Matrix = sparse.csr_array((ends - looped) @ lines + looped)
+        """Sums by node over the far ends of all branches at a branch's own two ends."""
+        on = np.flatnonzero(model.on_branch)
+        self.meters_on = _ones(meters.branch[on], on, (count, len(meters)))
+        in_service = topology.network.buses.in_service
+        self.in_service: Mask = in_service[branches.from_bus] & in_service[branches.to_bus]
 
         self._bus, branch = meters.bus[meters.row_meter], meters.branch[meters.row_meter]
         self._is_current = model.row_kind == "i_phasor"
@@ -41,6 +61,19 @@ class BranchIncidence:
         """For each branch, the sum over its ends and their neighbours."""
         entries, sizes = entries_of(self._near, branches)
         return np.add.reduceat(by_node[self._near.indices[entries]], sizes.cumsum() - sizes)
+
+    def meters_near(self, branches: Indices, meters: Indices) -> tuple[Indices, Indices]:
+        """Pair each of the branches with those of the meters at its ends or their neighbours.
+
+        Returns each pair's place in `branches` and its meter, sorted by the two.
+        """
+        meters = meters[np.argsort(self.place[meters])]
+        counts = np.bincount(self.place[meters], minlength=self._near.shape[1])
+        entries, sizes = entries_of(self._near, branches)
+        nodes, branch = self._near.indices[entries], np.repeat(np.arange(len(branches)), sizes)
+        found = meters[ranges((counts.cumsum() - counts)[nodes], counts[nodes])]
+        keys = np.sort(branch.repeat(counts[nodes]) * len(self.place) + found)
+        return keys // len(self.place), keys % len(self.place)
 
     def flows(self, branches: Indices, angles: Floats) -> tuple[Indices, Indices, Complexes]:
         """The rows that see a power S through each branch at 1 pu, reading Re(c conj S).

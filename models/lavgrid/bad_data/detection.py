@@ -1,4 +1,4 @@
-"""The stage that checks a fit: which readings and branch statuses disagree with it."""
+"""The stage that checks a fit: which readings disagree with it."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -6,12 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from lavgrid.bad_data.lav_residuals import find_bad
-from lavgrid.bad_data.topology_errors import suspect_branches
 from lavgrid.measurement.energised import signs_of_life
 from lavgrid.numerics.arrays import Floats, Indices, Mask
 from lavgrid.numerics.statistics import threshold
 from lavgrid.observability.preparation import Observation
-from lavgrid.solvers.lav import LavSolver
 from lavgrid.solvers.least_squares import LeastSquares
 from lavgrid.solvers.problem import Fit, Problem
 
@@ -22,16 +20,15 @@ class BadData(NamedTuple):
     """Those whose opposite status would explain the readings better, the likeliest first."""
 
 
-def detect_bad_data(
-    observation: Observation, problem: Problem, fit: Fit, solver: LavSolver, verified: Mask | None
-) -> BadData:
-    """Find the bad meters and the suspect branches.
+def bad_meters(
+    observation: Observation, problem: Problem, fit: Fit, verified: Mask | None
+) -> Indices:
+    """Find the meters that disagree with a fit.
 
     Args:
         observation: The snapshot.
         problem: With every meter that takes part at full weight.
         fit: The one that is published. It has converged.
-        solver: For the fits with a suspect branch switched.
         verified: By meter, those that the joint test left out, if `fit` is the refined one.
     """
     model = observation.system.model
@@ -44,10 +41,10 @@ def detect_bad_data(
         bad = find_bad(problem, fit.state)
     if observation.idle_ammeters.any():
         bad = np.union1d(bad, _stuck_ammeters(observation, problem, fit.state, bad))
-    if (dead := ~model.topology.live[model.meters.bus]).any():
-        dead &= model.understood
+    if not model.topology.live.all():
+        dead = ~model.topology.live[model.meters.bus] & model.understood
         bad = np.union1d(bad, np.flatnonzero(dead & signs_of_life(model, observation.z)))
-    return BadData(bad, tuple(suspect_branches(observation, problem, fit, bad, solver)))
+    return bad
 
 
 def _stuck_ammeters(

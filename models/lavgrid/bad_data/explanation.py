@@ -104,16 +104,17 @@ class Explanation:
                 return
             self.move(best, changes[best])
 
-    def correlations(self, candidate: int) -> Floats:
-        """For each candidate, the squared correlation of its residual with this one's.
+    def correlations(self, candidates: Indices) -> Floats:
+        """For each of these and each candidate, the squared correlation of their residuals.
 
         For a bad meter that is as if it were believed, and so 1 for one that only it checks.
         """
-        own = slice(self.parts * candidate, self.parts * (candidate + 1))
-        pivots = abs(self.k.diagonal())
-        shared = (self.k[own] ** 2 / np.maximum(pivots[own, None], TRACE_VARIANCE)).sum(axis=0)
-        spread = pivots + shared * self.bad[candidate] + TRACE_VARIANCE
-        return np.asarray((shared / spread).reshape(-1, self.parts).max(axis=1))
+        parts, pivots = self.parts, abs(self.k.diagonal())
+        own = self.k.reshape(-1, parts, len(pivots))[candidates] ** 2
+        own /= np.maximum(pivots.reshape(-1, parts, 1)[candidates], TRACE_VARIANCE)
+        shared = own.sum(axis=1)
+        shared /= pivots + shared * self.bad[candidates, None] + TRACE_VARIANCE
+        return np.asarray(np.maximum(shared[:, ::parts], shared[:, parts - 1 :: parts]))
 
     def part(self, candidates: Indices) -> "Explanation":
         """A copy in which only these candidates can move."""

@@ -93,11 +93,11 @@ def best_explanation(explanation: Explanation, departed: Mask) -> list[Rival]:
 
 def _neighbourhood(explanation: Explanation, candidate: int, departed: Mask) -> Indices:
     """The candidate, and then those that could take its place or go with it."""
-    correlations = explanation.correlations(candidate)
+    correlations = explanation.correlations(np.array([candidate]))[0]
     correlations[departed[explanation.meters]] *= DEPARTED_REACH
     correlations[candidate] = np.inf
     nearest = np.argsort(-correlations)[: NEIGHBOURS + 1]
-    return nearest[correlations[nearest] > LEAST_CORRELATION]
+    return np.extract(correlations[nearest] > LEAST_CORRELATION, nearest)
 
 
 def _is_beyond_doubt(explanation: Explanation, near: Indices, departed: Mask) -> bool:

@@ -10,7 +10,7 @@ from lavgrid.estimation.refinement import Verification
 from lavgrid.estimation.uncertainty import ErrorBars, error_bars
 from lavgrid.numerics.arrays import Floats, Indices, Mask
 from lavgrid.observability.preparation import Observation
-from lavgrid.tracking.innovations import FrameMemory, Innovations
+from lavgrid.tracking.innovations import FrameMemory, Innovations, SoundEstimate
 from lavgrid.tracking.jumps import memory_of, unexplained_jumps
 
 
@@ -79,7 +79,12 @@ def _memory(
     for group in groups:
         backed = departed[group].any() and (departed | innovations.steady)[group].all()
         undecided[group], in_question[group] = not backed, in_question[group] | departed[group]
-    row_meter = model.meters.row_meter
-    errors = model.residual(observation.z, verification.fit.state) * (bad & departed)[row_meter]
-    errors = np.where(in_question[row_meter], innovations.values, errors)
-    return memory_of(observation, innovations, errors, jumped_at, undecided)
+    problem, fit, errors = verification.problem, verification.fit, np.zeros(len(observation.z))
+    residual = model.residual(problem.z, fit.state) if problem.axes else fit.residual
+    for chosen, by in ((bad & departed, residual), (in_question, innovations.values)):
+        rows = model.meters.rows_of(np.flatnonzero(chosen))
+        errors[rows] = by[rows]
+    sound = SoundEstimate(fit.state, observation.system.free, bad)
+    return memory_of(
+        observation, innovations, errors, jumped_at, undecided, sound if verification.fits else None
+    )

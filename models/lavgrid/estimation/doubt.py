@@ -6,15 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
-from scipy.special import chdtrc
 
 from lavgrid.bad_data.joint_test import Rival
 from lavgrid.estimation.refinement import Verification
 from lavgrid.estimation.uncertainty import ErrorBars
 from lavgrid.grid.reversal import buses_at
 from lavgrid.measurement.meter_set import NO_BRANCH
-from lavgrid.numerics.arrays import Floats, Indices, Mask, wrap
-from lavgrid.numerics.statistics import FALSE_ALARM_RATE, squared_limits, threshold
+from lavgrid.numerics.arrays import Floats, Indices, Mask, entries_of, wrap
+from lavgrid.numerics.statistics import squared_limits, threshold
 from lavgrid.solvers.warm_start import USUAL_VM_PU
 from lavgrid.wording import in_prose
 
@@ -41,6 +40,9 @@ is more likely wrong than the meters."""
 
 NEAR_MISFIT_SIGMAS = 3.0
 
+FEW_METERS = 8
+"""For under one meter in so many, it is quicker to go through their rows than through all."""
+
 
 class Doubt(NamedTuple):
     reason: str
@@ -66,9 +68,10 @@ class Doubts:
 
     def of_jumps(self, jumped: Mask, jumps: Floats) -> Iterator[Doubt]:
         """A meter that nothing checks well has jumped. `jumps` are by row, in sigmas."""
-        row_meter = self.verification.problem.model.meters.row_meter
+        linearisation = self.verification.linearisation
         for meter in np.flatnonzero(jumped).tolist():
-            step = self.verification.linearisation.step_towards(jumps * (row_meter == meter))
+            rows = linearisation.meters.rows_of(np.array([meter]))
+            step = linearisation.step_towards(rows, jumps[rows])
             if (buses := self._moved_by(step)).any():
                 name = self._ids([meter])
                 yield Doubt(f"{name} has jumped, and the other meters cannot check it.", buses)
@@ -92,7 +95,7 @@ class Doubts:
     def of_voltages(self, state: Floats, observable: Mask) -> Iterator[Doubt]:
         """The AC equations have other solutions, at voltages that grids do not run at."""
         model, (low, high) = self.verification.problem.model, USUAL_VM_PU
-        vm = model.voltages(state)[0]
+        vm = self.verification.voltages(state)[0]
         if (buses := observable & ((vm < low) | (vm > high))).any():
             names = in_prose(model.topology.network.buses.ids, np.flatnonzero(buses))
             yield Doubt(f"The voltage at bus {names} is outside {low} to {high} pu.", buses)
@@ -104,7 +107,7 @@ class Doubts:
         meters, every_bus = problem.model.meters, np.ones(len(self.bars.va_rad), bool)
         if not verification.settled:
             yield Doubt("The search for bad data did not settle on an answer.", every_bus)
-        elif freedom and chdtrc(freedom, verification.chi_square) < FALSE_ALARM_RATE:
+        elif not verification.fits:
             far = ~verification.bad & (verification.linearisation.squares > NEAR_MISFIT_SIGMAS**2)
             reason = (
                 "The believed readings disagree by more than their sigmas allow: "
@@ -112,9 +115,11 @@ class Doubts:
             )
             yield Doubt(reason, self._seen_by(far) if far.any() else every_bus)
         if np.count_nonzero(bad := verification.bad) >= CROWDED_METERS:
-            believed = verification.believed_rows[meters.first_row]
-            against, in_favour = (self._meters_seeing(each) for each in (bad, believed))
-            if (buses := (against >= CROWDED_METERS) & (against >= in_favour)).any():
+            if (buses := (against := self._meters_seeing(bad)) >= CROWDED_METERS).any():
+                buses &= against >= self._meters_seeing(
+                    verification.believed_rows[meters.first_row]
+                )
+            if buses.any():
                 names = in_prose(problem.model.topology.network.buses.ids, np.flatnonzero(buses))
                 yield Doubt(
                     f"Most meters around bus {names} are bad: check the model there.", buses
@@ -151,7 +156,9 @@ class Doubts:
 
     def _differing(self, state: Floats, moves: Floats) -> Mask:
         model = self.verification.problem.model
-        (vm, va), (other_vm, other_va) = map(model.voltages, (self.verification.fit.state, state))
+        (vm, va), (other_vm, other_va) = map(
+            self.verification.voltages, (self.verification.fit.state, state)
+        )
         buses: Mask = abs(other_vm - vm) > BAR_SIGMAS * self.bars.vm_pu
         buses |= abs(wrap(other_va - va)) > BAR_SIGMAS * self.bars.va_rad
         meters, branches = model.meters, model.topology.network.branches
@@ -167,9 +174,13 @@ class Doubts:
     def _meters_seeing(self, chosen: Mask) -> Floats:
         """By bus, how many of these meters depend on its voltage."""
         model = self.verification.problem.model
-        first_rows = np.zeros(len(model.row_kind))
-        first_rows[model.meters.first_row[chosen]] = 1.0
-        by_variable = (first_rows @ model.pattern).reshape(-1, model.parts).max(axis=1)
+        first_rows = model.meters.first_row[chosen]
+        if len(first_rows) * FEW_METERS < len(chosen):
+            columns = model.pattern.indices[entries_of(model.pattern, first_rows)[0]]
+            by_state = np.bincount(columns, minlength=model.pattern.shape[1])
+        else:
+            by_state = np.bincount(first_rows, minlength=len(model.row_kind)) @ model.pattern
+        by_variable = np.maximum(by_state[:: model.parts], by_state[model.parts - 1 :: model.parts])
         return np.asarray(by_variable[model.topology.node])
 
 

@@ -12,22 +12,22 @@ from lavgrid.estimation.plan_cache import WeightPlan
 from lavgrid.measurement.linear import DcModel
 from lavgrid.observability.observed_system import ObservedSystem
 from lavgrid.solvers.interior.solver import InteriorPointSolver
-from lavgrid.solvers.lav import HighsSolver, LavSolver, fit_lav
+from lavgrid.solvers.lav import HighsSolver, LavSolver
 from lavgrid.solvers.problem import Fit, Problem
-from lavgrid.solvers.warm_start import WarmStart
-from lavgrid.solvers.wls import fit_wls
 
 Fitter = Callable[[ObservedSystem, Problem], Fit]
 
 SOLVERS: dict[str, Callable[[], LavSolver]] = {
     "linprog": HighsSolver,
     "interior": InteriorPointSolver,
+    "fast": InteriorPointSolver,
 }
-FITTERS: dict[str, Callable[[LavSolver], Fitter]] = {
-    "lav": lambda solver: WarmStart(partial(fit_lav, solver=solver)).fit,
-    "wls": lambda _: partial(fit_removing, WarmStart(fit_wls).fit),
-    "wls-plain": lambda _: WarmStart(fit_wls).fit,
+FITTERS: dict[str, Callable[[Fitter], Fitter]] = {
+    "lav": lambda fit: fit,
+    "wls": lambda fit: partial(fit_removing, fit),
+    "wls-plain": lambda fit: fit,
 }
+"""Each makes an estimator's first fit from a plain one."""
 
 PLAUSIBLE_VM_PU = (0.65, 1.4)
 """No grid runs with half its buses beyond this. A unit that is off by root 3 puts them there."""
@@ -36,6 +36,13 @@ PLAUSIBLE_VM_PU = (0.65, 1.4)
 def lav_problem(problem: Problem, plan: WeightPlan) -> Problem:
     """The problem at the plan's weights, on the rows that the plan was made for."""
     return replace(problem, weights=np.where(problem.weights > 0, plan.row_weights, 0.0), axes=None)
+
+
+def in_place_of_lav(problem: Problem, plan: WeightPlan, fit: Fit) -> Fit:
+    """A fit that made LAV needless: it has no iterations, and LAV's objective at its own state."""
+    residual = problem.model.residual(problem.z, fit.state) if problem.axes else fit.residual
+    weights = np.where(problem.reading_weights > 0, plan.row_weights, 0.0)
+    return Fit(fit.state, residual, True, 0, float(np.einsum("i,i", weights, abs(residual))))
 
 
 def reject_implausible_voltages(system: ObservedSystem, fit: Fit) -> Fit:

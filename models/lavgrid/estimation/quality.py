@@ -41,8 +41,8 @@ def _limits(observation: Observation, assessment: Assessment, max_sd: float) -> 
     ids = topology.network.buses.ids
     if len(unseen := np.flatnonzero(topology.live & ~observation.de_energised & ~observable)):
         reasons.append(f"Too few meters report to estimate bus {in_prose(ids, unseen)}.")
-    if len(references := np.setdiff1d(system.angle_references, [NO_ISLAND])):
-        names = in_prose(ids, references)
+    if len(references := system.angle_references[system.angle_references != NO_ISLAND]):
+        names = in_prose(ids, np.unique(references))
         reasons.append(f"No meter ties bus {names} to the reference: angles there stand apart.")
     if len(guessed := np.flatnonzero(observation.pseudo_buses)):
         reasons.append(f"The voltage at bus {in_prose(ids, guessed)} rests on pseudo-measurements.")

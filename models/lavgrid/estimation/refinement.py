@@ -1,14 +1,17 @@
 """Verify and refine: confirm or clear the suspects together, and fit least squares to the rest."""
 
 from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
+from scipy.special import chdtrc
 
 from lavgrid.bad_data.candidates import Linearisation
 from lavgrid.bad_data.joint_test import Rival, best_explanation
-from lavgrid.bad_data.rivals import close_rivals, fit_without
+from lavgrid.bad_data.rivals import CONVERGED_SIGMAS, close_rivals, fit_without
 from lavgrid.numerics.arrays import Floats, Mask
-from lavgrid.numerics.statistics import squared_limits, threshold
+from lavgrid.numerics.statistics import FALSE_ALARM_RATE, squared_limits, threshold
 from lavgrid.solvers.problem import Fit, Problem
 from lavgrid.tracking.innovations import Innovations
 
@@ -47,21 +50,48 @@ class Verification:
     def bad(self) -> Mask:
         return self.linearisation.suspects
 
-    @property
+    @cached_property
     def believed_rows(self) -> Mask:
         """Those of readings, and not of exact constraints."""
-        weights = self.problem.weights
-        return (weights > 0) & np.isfinite(weights) & ~self.bad[self.problem.model.meters.row_meter]
+        rows = self.problem.reading_weights > 0
+        rows[self.linearisation.out_rows] = False
+        return rows
 
-    @property
+    @cached_property
     def chi_square(self) -> float:
-        rows = self.believed_rows
-        return float(((self.problem.weights[rows] * self.fit.residual[rows]) ** 2).sum())
+        sigmas = self.problem.reading_weights * self.fit.residual
+        sigmas[self.linearisation.out_rows] = 0.0
+        return float(np.einsum("i,i", sigmas, sigmas))
 
-    @property
+    @cached_property
     def degrees_of_freedom(self) -> int:
-        rows = self.believed_rows | np.isinf(self.problem.weights)
-        return max(0, int(rows.sum() - self.problem.free.sum()))
+        rows = np.count_nonzero(self.believed_rows) + len(self.problem.exact_rows)
+        return max(0, int(rows - np.count_nonzero(self.problem.free)))
+
+    @cached_property
+    def fits(self) -> bool:
+        """Whether the verdicts stand, and the believed readings pass the chi-square test."""
+        freedom = self.degrees_of_freedom
+        return self.settled and not (
+            freedom and chdtrc(freedom, self.chi_square) < FALSE_ALARM_RATE
+        )
+
+    def voltages(self, state: Floats) -> tuple[Floats, Floats]:
+        """As the model gives them. Those of the refined state are computed once."""
+        return self._voltages if state is self.fit.state else self.problem.model.voltages(state)
+
+    @cached_property
+    def _voltages(self) -> tuple[Floats, Floats]:
+        return self.problem.model.voltages(self.fit.state)
+
+
+class _Verdicts(NamedTuple):
+    """What one search found. Masks are by meter."""
+
+    bad: Mask
+    rivals: list[Rival]
+    questioned: Mask
+    """Those whose verdict was open, and which were weighed against the meters closest to them."""
 
 
 def verify(problem: Problem, state: Floats, innovations: Innovations) -> Verification:
@@ -75,26 +105,40 @@ def verify(problem: Problem, state: Floats, innovations: Innovations) -> Verific
         The verdicts and the refined fit. If least squares does not converge, they are not
         `settled`, and the state is the last that was reached.
     """
-    meters = problem.model.meters
-    weights = np.where(np.isinf(problem.weights), 0.0, problem.weights)
-    limit = threshold(int(np.count_nonzero(weights)))
-    lowered = threshold(int(innovations.departed.sum()), DEPARTED_FALSE_ALARM_RATE)
-    price = squared_limits(np.where(innovations.departed, lowered, limit), meters.is_phasor)
-
-    bad = meters.sizes(weights * problem.residual(state)) ** 2 > price.max()
-    if innovations.departed.sum() <= FEW_DEPARTED * innovations.steady.sum():
+    price, sigmas = _prices(problem, innovations), problem.reading_weights * problem.residual(state)
+    bad = problem.model.meters.reduced(sigmas**2) > price.max()
+    if few_departed(innovations):
         # LAV may follow a leverage point and blame its neighbours. The jump tells which is which.
         bad = innovations.departed | (bad & ~innovations.steady)
-    fit, tried = None, set[bytes]()
-    for _ in range(MOST_ROUNDS):
-        linearisation = Linearisation(problem, state, bad)
-        found, rivals = _search(linearisation, price, innovations, thorough=fit is not None)
-        if fit is None and np.array_equal(found, bad):
-            fit = _completed_step(problem, state, linearisation)
+    return verify_suspects(problem, Linearisation(problem, state, bad), innovations)
+
+
+def few_departed(innovations: Innovations) -> bool:
+    """Whether the readings that jumped are more likely bad meters than a change of the grid."""
+    departed, steady = map(np.count_nonzero, (innovations.departed, innovations.steady))
+    return bool(departed <= FEW_DEPARTED * steady)
+
+
+def verify_suspects(
+    problem: Problem, linearisation: Linearisation, innovations: Innovations
+) -> Verification:
+    """As `verify`, from a linearisation without the first suspects, near the estimate."""
+    price, tried, linear = _prices(problem, innovations), set[bytes](), problem.model.linear
+    fit: Fit | None = None
+    foreseen: _Verdicts | None = None
+    for done in range(MOST_ROUNDS):
+        state, bad = linearisation.state, linearisation.suspects
+        if foreseen and linearisation.leaves_open_only(foreseen.questioned, price):
+            verdicts = foreseen
+        else:
+            verdicts = _search(linearisation, price, innovations, thorough=linear or done > 0)
+        found, rivals = verdicts.bad.copy(), verdicts.rivals
+        if fit is None and (done or np.array_equal(found, bad)):
+            fit = _completed_step(problem, linearisation)
             if not fit.converged:
                 break
-            if abs(weights * fit.residual - linearisation.residuals).max() > LINEAR_SIGMAS:
-                state = fit.state
+            if not linear and _has_bent(linearisation, fit):
+                linearisation = Linearisation(problem, fit.state, bad)
                 continue
         if fit is not None:
             tried.add(bad.tobytes())
@@ -102,20 +146,40 @@ def verify(problem: Problem, state: Floats, innovations: Innovations) -> Verific
             # Tied meters can take turns, since each fit is linearised in favour of the other.
             if found.tobytes() in tried:
                 return Verification(problem, fit, linearisation, rivals, settled=True)
-        bad, fit = found, fit_without(problem, found, state)
-        if not fit.converged:
+        if linear:  # The next linearisation is the fit, and this search may have foreseen it.
+            moved = np.flatnonzero(found != bad)
+            foreseen = verdicts if done == 0 and verdicts.questioned[found & ~bad].all() else None
+            fit, state = None, state + linearisation.step + linearisation.step_to(moved)
+        elif (fit := fit_without(problem, found, state)).converged:
+            state = fit.state
+        else:
+            linearisation = Linearisation(problem, state, found)
             break
-        state = fit.state
-    last = Fit(state, problem.residual(state), False, 0, np.nan)
-    return Verification(problem, last, Linearisation(problem, state, bad), [], settled=False)
+        linearisation = Linearisation(problem, state, found)
+    last = Fit(linearisation.state, problem.residual(linearisation.state), False, 0, np.nan)
+    return Verification(problem, last, linearisation, [], settled=False)
 
 
-def _completed_step(problem: Problem, state: Floats, linearisation: Linearisation) -> Fit:
-    """Least squares without the linearisation's suspects. For a linear model, that is its step."""
-    start = state + linearisation.step
-    if problem.model.linear:
-        return Fit(start, problem.residual(start), True, 1, np.nan)
-    return fit_without(problem, linearisation.suspects, start)
+def _prices(problem: Problem, innovations: Innovations) -> Floats:
+    """By meter, what it costs to call it bad."""
+    is_phasor, departed = problem.model.meters.is_phasor, np.flatnonzero(innovations.departed)
+    price = squared_limits(threshold(int(np.count_nonzero(problem.reading_weights > 0))), is_phasor)
+    lowered = threshold(len(departed), DEPARTED_FALSE_ALARM_RATE)
+    price[departed] = squared_limits(lowered, is_phasor[departed])
+    return price
+
+
+def _completed_step(problem: Problem, linearisation: Linearisation) -> Fit:
+    """Least squares without the linearisation's suspects. Often that is its own step."""
+    state = linearisation.state + linearisation.step
+    if problem.model.linear or linearisation.largest_move <= CONVERGED_SIGMAS:
+        return Fit(state, problem.residual(state), bool(np.isfinite(state).all()), 1, np.nan)
+    return fit_without(problem, linearisation.suspects, state)
+
+
+def _has_bent(linearisation: Linearisation, fit: Fit) -> bool:
+    foretold = linearisation.residuals
+    return bool(abs(linearisation.weights * fit.residual - foretold).max() > LINEAR_SIGMAS)
 
 
 def _weighed(
@@ -139,16 +203,15 @@ def _weighed(
 
 def _search(
     linearisation: Linearisation, price: Floats, innovations: Innovations, thorough: bool
-) -> tuple[Mask, list[Rival]]:
+) -> _Verdicts:
     """Unless `thorough`, swaps are left to the next round if single moves change the suspects."""
     bad = linearisation.suspects.copy()
-    explanation = linearisation.explanation(price, innovations.departed, innovations.steady)
-    if explanation is None:
-        return bad, []
+    questioned = linearisation.open_verdicts(price, innovations.departed, innovations.steady)
+    if not questioned.any():
+        return _Verdicts(bad, [], questioned)
+    explanation = linearisation.explanation(questioned, price, innovations.departed)
     departed = np.flatnonzero(innovations.departed[explanation.meters])
-    near = np.zeros(len(explanation.meters), bool)
-    for candidate in departed.tolist():
-        near |= explanation.correlations(candidate) > SURCHARGE_CORRELATION
+    near = (explanation.correlations(departed) > SURCHARGE_CORRELATION).any(axis=0)
     explanation.price += STEADY_SURCHARGE * (near & innovations.steady[explanation.meters])
     explanation.restore_needed()
     explanation.descend()
@@ -156,4 +219,4 @@ def _search(
     if thorough or np.array_equal(explanation.bad, linearisation.suspects[explanation.meters]):
         rivals = best_explanation(explanation, innovations.departed)
     bad[explanation.meters] = explanation.bad
-    return bad, rivals
+    return _Verdicts(bad, rivals, questioned)

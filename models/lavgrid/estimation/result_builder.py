@@ -33,11 +33,18 @@ class Solution:
     assessment: Assessment
 
     @cached_property
+    def predicted(self) -> Floats:
+        """By row, what the meters would read at the state."""
+        return self.verification.problem.model.predict(self.state)
+
+    @cached_property
     def doubtful_buses(self) -> Mask:
         """Where the state may be wrong beyond its error bars. Joined busbars go together."""
         joined = self.verification.problem.model.topology.joined
-        doubted = [joined[doubt.buses] for doubt in self.assessment.doubts]
-        return np.isin(joined, np.concatenate([joined[:0], *doubted]))
+        doubted = np.zeros(joined.max(initial=0) + 1, bool)
+        for doubt in self.assessment.doubts:
+            doubted[joined[doubt.buses]] = True
+        return doubted[joined]
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,7 +91,7 @@ def build_result(
         Configuration(snapshot.switching, missing),
         estimate,
         flags,
-        _residuals(meters, observation, solution.state if solution else None),
+        _residuals(meters, observation, solution),
         powers,
         Tabulator(meters, estimate, observation.system.model.topology, _solved(solution), powers),
     )
@@ -121,7 +128,7 @@ def _with_numbers(
     estimate: Estimate, observation: Observation, solution: Solution, max_sd: float
 ) -> Estimate:
     model, observable = observation.system.model, observation.system.observable_buses
-    columns = *model.voltages(solution.state), *solution.assessment.bars
+    columns = *solution.verification.voltages(solution.state), *solution.assessment.bars
     vm, va, vm_sd, va_sd = np.where(observable, columns, np.nan)
     whole = (observable == model.topology.live & ~observation.de_energised).all()
     references, buses = observation.system.angle_references, model.topology.network.buses
@@ -177,7 +184,7 @@ def _with_findings(flags: Flags, observation: Observation, solution: Solution) -
     groups = (group[~meters.is_pseudo[group]] for group in assessment.ambiguous)
     return replace(
         flags,
-        bad=_bad_readings(observation, solution.state, bad),
+        bad=_bad_readings(observation, solution.predicted, bad),
         suspect_branches=tuple(branches[branch] for branch in bad_data.branches),
         ambiguous=tuple(tuple(meters.ids[m] for m in group) for group in groups if len(group) > 1),
         jumped=meters.names(assessment.jumped),
@@ -197,24 +204,23 @@ def _flows(observation: Observation, estimate: Estimate, solution: Solution | No
     return with_error_bars(flows, solution.verification, solution.state) if solution else flows
 
 
-def _bad_readings(observation: Observation, state: Floats, bad: Indices) -> tuple[BadReading, ...]:
+def _bad_readings(
+    observation: Observation, predicted: Floats, bad: Indices
+) -> tuple[BadReading, ...]:
     if not len(bad):
         return ()
-    model, meters = observation.system.model, observation.system.model.meters
-    sigmas = meters.sizes(model.residual(observation.z, state))[bad] / meters.sigma[bad]
-    measured = meters.readings(observation.z, bad)
-    estimated = meters.readings(model.predict(state), bad)
-    return tuple(
-        BadReading(name, measured[name], estimated[name], size)
-        for name, size in zip(measured, sigmas.tolist(), strict=True)
-    )
+    meters, z = observation.system.model.meters, observation.z
+    first, is_phasor = meters.first_row[bad], meters.is_phasor[bad]
+    along, across = (z[rows] - predicted[rows] for rows in (first, first + is_phasor))
+    along = np.where(observation.system.model.is_angle[bad], wrap(along), along)
+    sigmas = np.hypot(along, across * is_phasor) / meters.sigma[bad]
+    measured, estimated = meters.readings(z, bad), meters.readings(predicted, bad)
+    return tuple(map(BadReading, measured, measured.values(), estimated.values(), sigmas.tolist()))
 
 
-def _residuals(meters: Meters, observation: Observation, state: Floats | None) -> Residuals:
+def _residuals(meters: Meters, observation: Observation, solution: Solution | None) -> Residuals:
     """A meter that looks at a bus without an estimate gets no estimate either."""
-    system, model = observation.system, observation.system.model
-    given = len(meters.row_meter)
-    predicted = np.full(len(observation.z), np.nan)
-    if state is not None:
-        predicted[system.predictable_rows] = model.predict(state)[system.predictable_rows]
+    given, predicted = len(meters.row_meter), np.full(len(observation.z), np.nan)
+    if solution:
+        np.copyto(predicted, solution.predicted, where=observation.system.predictable_rows)
     return Residuals(meters, observation.reported[:given], predicted[:given])

@@ -33,22 +33,22 @@ def error_bars(verification: Verification, state: Floats) -> ErrorBars:
     the same readings lies from it. For such a fit the two add in squares.
     """
     model, least_squares = verification.problem.model, verification.linearisation.least_squares
-    refined, node = verification.fit.state, model.topology.node
-    variances = least_squares.state_variances.reshape(-1, model.parts)[node]
-    (vm, va), (own_vm, own_va) = model.voltages(refined), model.voltages(state)
-    if isinstance(model, PmuModel):
-        real, imaginary = variances.T
-        mean = (real + imaginary) / 2
-        along = (real - mean) * np.cos(2 * va) + least_squares.part_covariances[node] * np.sin(
-            2 * va
-        )
-        of_vm, of_va = abs(mean + along), abs(mean - along) / np.where(vm > 0, vm, 1) ** 2
-    else:
-        of_vm, of_va = variances[:, -1], variances[:, 0]
+    node, (vm, va) = model.topology.node, verification.voltages(verification.fit.state)
+    variances = least_squares.state_variances
+    of_va, of_vm = (variances[part :: model.parts][node] for part in (0, model.parts - 1))
+    if isinstance(model, PmuModel):  # Those are of the real and imaginary part.
+        size = np.where(vm > 0, vm, 1)
+        twice = (verification.fit.state.view(complex)[node] / size) ** 2
+        mean = (of_va + of_vm) / 2
+        along = (of_va - mean) * twice.real + least_squares.part_covariances[node] * twice.imag
+        of_vm, of_va = abs(mean + along), abs(mean - along) / size**2
     if (shift := _common_shift(verification)) is not None:
         by_bus = shift.reshape(-1, model.parts)[node] ** 2
         of_vm, of_va = of_vm + by_bus[:, -1], of_va + by_bus[:, 0]
-    return ErrorBars(np.sqrt(of_vm + (own_vm - vm) ** 2), np.sqrt(of_va + wrap(own_va - va) ** 2))
+    if state is not verification.fit.state:
+        own_vm, own_va = model.voltages(state)
+        of_vm, of_va = of_vm + (own_vm - vm) ** 2, of_va + wrap(own_va - va) ** 2
+    return ErrorBars(np.sqrt(of_vm + 0 * vm), np.sqrt(of_va))  # NaN where there is no magnitude
 
 
 def with_error_bars(flows: Flows, verification: Verification, state: Floats) -> Flows:
@@ -80,9 +80,9 @@ def with_error_bars(flows: Flows, verification: Verification, state: Floats) -> 
 def _common_shift(verification: Verification) -> Floats | None:
     """How the state moves if all pseudo-measured injections are off together, by one sigma."""
     problem, meters = verification.problem, verification.problem.model.meters
-    rows = (meters.is_pseudo & meters.reads_injection)[meters.row_meter] & (problem.weights > 0)
-    if not rows.any():
+    if not (guessed := meters.is_pseudo & meters.reads_injection).any():
         return None
+    rows = guessed[meters.row_meter] & (problem.weights > 0)
     misfits = np.zeros(len(rows))
     misfits[rows] = COMMON_ERROR * problem.z[rows] * problem.weights[rows]
     return verification.linearisation.least_squares.step(misfits)

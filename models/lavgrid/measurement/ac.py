@@ -93,7 +93,7 @@ class AcModel(MeasurementModel):
         measured = np.where(self._is_power, variables[self._own] * form.conj(), form)
         z: Floats = (self._part * measured).real.copy()
         z[self._magnitudes] = abs(form[self._magnitudes])
-        z[self._angle_rows] = np.angle(form[self._angle_rows])
+        z[self.angle_rows] = np.angle(form[self.angle_rows])
         return z
 
     def predict(self, state: Floats) -> Floats:
@@ -105,8 +105,8 @@ class AcModel(MeasurementModel):
         form = np.asarray(self._forms @ variables)
         a = np.where(self._is_power, (self._part * variables[self._own]).conj(), self._part)
         a[self._magnitudes] = _direction(form[self._magnitudes]).conj()
-        voltage = form[self._angle_rows]
-        a[self._angle_rows] = -1j / np.where(voltage == 0, 1, voltage)
+        voltage = form[self.angle_rows]
+        a[self.angle_rows] = -1j / np.where(voltage == 0, 1, voltage)
         gradient = a[self._row] * self._coefficient
         gradient[self._at_own_bus] += (self._part * form.conj())[self._is_power]
         slopes = self._slopes(state, variables)
@@ -138,14 +138,14 @@ class AcModel(MeasurementModel):
 
         inverse = _direction(form).conj() / np.maximum(abs(form), NO_CURRENT_PU)
         relative = scale_rows(of_form, inverse)
-        sized, turned = relative[self._magnitudes].imag, relative[self._angle_rows]
+        sized, turned = relative[self._magnitudes].imag, relative[self.angle_rows]
         half += sized.T @ scale_rows(sized, (amounts * abs(form))[self._magnitudes] / 2)
-        half -= turned.real.T @ scale_rows(turned.imag, amounts[self._angle_rows])
+        half -= turned.real.T @ scale_rows(turned.imag, amounts[self.angle_rows])
         return sparse.csr_array(half + half.T)
 
     def forms(self) -> Forms:
         reads = np.where(self._is_power, POWER, REAL_PART)
-        reads[self._magnitudes], reads[self._angle_rows] = MAGNITUDE, ANGLE
+        reads[self._magnitudes], reads[self.angle_rows] = MAGNITUDE, ANGLE
         part = np.where(self._is_power, self._part.conj(), self._part)
         starts = np.searchsorted(self._row, np.arange(len(reads) + 1))
         entries = part[self._row] * self._coefficient, self._variable, starts
@@ -186,7 +186,7 @@ class AcModel(MeasurementModel):
             H, unweighted, of shape (rows, states).
         """
         meters = self.meters
-        loaded = (meters.kind == "im") | self.orienting_currents(reporting)
+        loaded = meters.is_ammeter | self.orienting_currents(reporting)
         if not loaded.any():
             return self._flat_jacobian
         loaded = loaded[meters.row_meter]
@@ -195,8 +195,10 @@ class AcModel(MeasurementModel):
 
     def orienting_currents(self, reporting: Mask) -> Mask:
         """Mask the reporting current phasors of islands in which nothing else gives an angle."""
-        meters, island = self.meters, self.topology.island[self.meters.bus]
-        angles = reporting & meters.gives_angle
+        meters = self.meters
+        if not (angles := reporting & meters.gives_angle).any():
+            return angles
+        island = self.topology.island[meters.bus]
         return angles & ~np.isin(island, island[angles & (meters.kind != "i_phasor")])
 
     def decoupled(self, jacobian: Matrix) -> Matrix:
@@ -240,14 +242,6 @@ class AcModel(MeasurementModel):
         return self.turned(state, turn)
 
     def turned(self, state: Floats, turn: Floats) -> Floats:
-        """Rotate all the angles of each island together.
-
-        Args:
-            state: Shape (states,).
-            turn: Radians, of shape (buses,). Each island takes the entry at its first bus.
-        Returns:
-            A rotated copy of the state.
-        """
         turned, island = state.copy(), self.topology.island
         turned[: 2 * self._buses : 2] += turn[island]
         home = island[self.topology.current_bus]

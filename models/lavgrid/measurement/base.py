@@ -73,6 +73,7 @@ class MeasurementModel(ABC):
             read.
         usable: By meter, whether it is also at a live bus and not behind an open switch. The other
             meters have empty rows in H.
+        angle_rows: The rows of `va` meters.
         used: By variable, whether this topology and these meters need it.
     """
 
@@ -97,7 +98,7 @@ class MeasurementModel(ABC):
         self.usable: Mask = self.understood & topology.live[meters.bus] & placement.connected
         self.used: Mask = topology.used(meters.branch[self.usable & self.on_branch])
         self.row_kind = meters.kind[meters.row_meter]
-        self._angle_rows: Indices = np.flatnonzero(self.row_kind == "va")
+        self.angle_rows: Indices = np.flatnonzero(self.row_kind == "va")
 
     @abstractmethod
     def predict(self, state: Floats) -> Floats:
@@ -128,8 +129,10 @@ class MeasurementModel(ABC):
         Returns:
             Shape (rows,), 0 where there is no reading. Angles are wrapped to within pi.
         """
-        residual = np.where(np.isnan(z), 0.0, z - self.predict(state))
-        residual[self._angle_rows] = wrap(residual[self._angle_rows])
+        residual = z - self.predict(state)
+        residual[np.isnan(z)] = 0.0
+        if len(self.angle_rows):
+            residual[self.angle_rows] = wrap(residual[self.angle_rows])
         return residual
 
     def design(self, reporting: Mask) -> Matrix:
@@ -166,6 +169,20 @@ class MeasurementModel(ABC):
             The rotated state. A model that needs no rotation returns `state` itself.
         """
         return state
+
+    def turned(self, state: Floats, turn: Floats) -> Floats:
+        """Rotate all the angles of each island together.
+
+        Args:
+            state: Shape (states,).
+            turn: Radians, of shape (buses,). Each island takes the entry at its first bus.
+        Returns:
+            A rotated copy of the state. Unless overridden, the state is taken to begin with the
+            buses' angles.
+        """
+        turned = state.copy()
+        turned[: len(turn)] += turn[self.topology.island]
+        return turned
 
     @cached_property
     def switching_key(self) -> str:

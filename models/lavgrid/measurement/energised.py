@@ -24,7 +24,7 @@ def signs_of_life(model: MeasurementModel, z: Floats) -> Mask:
     """
     meters = model.meters
     least = np.where(meters.is_voltage, LIVE_VOLTAGE_PU, FLOWING_SIGMAS * meters.sigma)
-    alive: Mask = (meters.sizes(z) > least) & ~model.is_angle & (meters.sigma > 0)
+    alive: Mask = (meters.reduced(z * z) > least * least) & ~model.is_angle & (meters.sigma > 0)
     return alive & ~meters.is_added
 
 
@@ -41,9 +41,11 @@ def de_energised_buses(model: MeasurementModel, z: Floats) -> Mask:
         live voltage or a flow.
     """
     meters, island = model.meters, model.topology.island
-    no_voltage = meters.is_voltage & model.placement.defined & (meters.sizes(z) < DEAD_VOLTAGE_PU)
+    no_voltage = meters.reduced(z * z) < DEAD_VOLTAGE_PU**2
+    no_voltage &= meters.is_voltage & model.placement.defined
     de_energised = np.zeros(len(island), bool)
-    if no_voltage.any():
-        de_energised[island[meters.bus[no_voltage]]] = True
-        de_energised[island[meters.bus[signs_of_life(model, z) & model.usable]]] = False
+    if not no_voltage.any():
+        return de_energised
+    de_energised[island[meters.bus[no_voltage]]] = True
+    de_energised[island[meters.bus[signs_of_life(model, z) & model.usable]]] = False
     return de_energised[island] & model.topology.live

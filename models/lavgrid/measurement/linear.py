@@ -8,7 +8,16 @@ from lavgrid.grid.topology import Topology
 from lavgrid.measurement.base import REAL_PART, Forms, MeasurementModel
 from lavgrid.measurement.meter import PHASOR_KINDS
 from lavgrid.measurement.meter_set import Meters
-from lavgrid.numerics.arrays import Floats, Indices, Mask, Matrix, entry_rows, pattern, scale_rows
+from lavgrid.numerics.arrays import (
+    Floats,
+    Indices,
+    Mask,
+    Matrix,
+    entry_rows,
+    pattern,
+    rotations,
+    scale_rows,
+)
 
 
 class LinearModel(MeasurementModel):
@@ -20,7 +29,8 @@ class LinearModel(MeasurementModel):
         self._matrix, self._offset, self.pattern = matrix, offset, pattern(matrix)
 
     def predict(self, state: Floats) -> Floats:
-        z: Floats = self._matrix @ state + self._offset
+        z: Floats = self._matrix @ state
+        z += self._offset
         return z
 
     def jacobian(self, state: Floats) -> Matrix:
@@ -72,6 +82,11 @@ class PmuModel(LinearModel):
     def voltages(self, state: Floats) -> tuple[Floats, Floats]:
         voltage = state.view(complex)[self.topology.node]
         return abs(voltage), np.angle(voltage)
+
+    def turned(self, state: Floats, turn: Floats) -> Floats:
+        topology = self.topology
+        island = np.append(topology.island, topology.island[topology.current_bus])
+        return np.asarray(state.view(complex) * rotations(turn)[island]).view(float)
 
     def references(self, reporting: Mask) -> Indices:
         return np.array([], int)
@@ -126,6 +141,4 @@ class DcModel(LinearModel):
         gap = np.exp(1j * self.residual(z, state)[meters.first_row[read]])
         turn = np.zeros(len(island), complex)
         np.add.at(turn, island[meters.bus[read]], gap)
-        turned = state.copy()
-        turned[: len(island)] += np.angle(turn)[island]
-        return turned
+        return self.turned(state, np.angle(turn))

@@ -24,7 +24,7 @@ from lavgrid.measurement.meter import (
 from lavgrid.measurement.meter_order import MeterOrder
 from lavgrid.measurement.sites import NO_DEVICE, NO_END, find_site
 from lavgrid.measurement.snapshot import Reading, Snapshot
-from lavgrid.numerics.arrays import Floats, Indices, Mask, digest
+from lavgrid.numerics.arrays import Floats, Indices, Mask, digest, ranges
 
 ABSURD_VOLTAGE_PU = 10.0
 ABSURD_POWER_MVA = 1e6
@@ -90,7 +90,8 @@ class Meters:
         self.branch: Indices = np.where(self.end == NO_END, NO_BRANCH, self.end % count)
         self.is_phasor: Mask = np.isin(self.kind, PHASOR_KINDS)
         self.is_voltage: Mask = np.isin(self.kind, ("vm", "v_phasor"))
-        self._signed, self._is_im = np.isin(self.kind, ("p", "q", "va")), self.kind == "im"
+        self.is_ammeter: Mask = self.kind == "im"
+        self._signed = np.isin(self.kind, ("p", "q", "va"))
         self._gain, self._angle_gain = np.array(gain), np.array(angle_gain)
         self._angle_offset = np.radians([meter.angle_offset for meter in self])
         self.sigma: Floats = np.array([meter.sigma for meter in self]) * abs(self._gain)
@@ -220,20 +221,22 @@ class Meters:
             InputError: A reading has the wrong shape, or a compact snapshot is for other meters.
         """
         value, angle = self._gather(snapshot)
-        implied = (self.sigma == 0) & np.isnan(value)
-        value, angle = np.where(implied, 0.0, (value, angle))
+        if len(exact := self._exact):
+            implied = exact[np.isnan(value[exact])]
+            value[implied] = angle[implied] = 0.0
         with np.errstate(over="ignore", invalid="ignore"):
-            # Noise may take a magnitude near zero just below it.
-            usable = self._signed | (value * abs(self._gain) >= -10 * self.sigma)
-            value = value * self._gain
-            angle = angle * self._angle_gain + self._angle_offset
+            usable = value >= self._least
+            value *= self._gain
+            angle *= self._angle_gain
+            angle += self._angle_offset
             usable &= (abs(value) <= self._largest) & (abs(angle) <= ABSURD_ANGLE_RAD)
         usable[[self.index[name] for name in snapshot.invalid if name in self.index]] = False
-        value = np.where(self._is_im, abs(value), value)
-        value = np.where(usable, value, np.nan)
-        phasor = value * np.exp(1j * np.where(usable, angle, 0.0))
-        z = np.where(self.is_phasor, phasor.imag, value + self._angle_offset)[self.row_meter]
-        z[self.first_row[self.is_phasor]] = phasor.real[self.is_phasor]
+        value[self.is_ammeter] = abs(value[self.is_ammeter])
+        value[~usable], angle[~usable] = np.nan, 0.0
+        z, (scalars, phasors) = np.empty(len(self.row_meter)), self._by_shape
+        z[self.first_row[scalars]] = value[scalars] + self._angle_offset[scalars]
+        first, size, angle = self.first_row[phasors], value[phasors], angle[phasors]
+        z[first], z[first + 1] = size * np.cos(angle), size * np.sin(angle)
         return z
 
     def pack(self, snapshot: Snapshot) -> Snapshot:
@@ -250,7 +253,22 @@ class Meters:
 
     def sizes(self, z: Floats) -> Floats:
         """Reduce values of shape (rows,) to each meter's absolute value, or phasor magnitude."""
-        return np.sqrt(np.bincount(self.row_meter, z**2))
+        return np.sqrt(self.reduced(z * z))
+
+    def reduced(self, by_row: Floats, join: np.ufunc = np.add) -> Floats:
+        """Reduce values of shape (rows,) to shape (meters,), joining each phasor's two."""
+        if len(by_row) == len(self):
+            return by_row
+        if len(by_row) == 2 * len(self):
+            return np.asarray(join(by_row[::2], by_row[1::2]))
+        return np.asarray(join.reduceat(by_row, self.first_row))
+
+    def rows_of(self, chosen: Indices) -> Indices:
+        """Return the rows of these meters, meter after meter."""
+        first = self.first_row[chosen]
+        if len(self.row_meter) == len(self) or not len(first):
+            return first
+        return ranges(first, 1 + self.is_phasor[chosen])
 
     def unknown(self, snapshot: Snapshot) -> tuple[str, ...]:
         """Return the ids in a snapshot that belong to no meter, sorted."""
@@ -267,10 +285,10 @@ class Meters:
             By meter id, a value in the meter's unit, or a phasor's magnitude and angle.
         """
         chosen = np.arange(len(self)) if chosen is None else chosen
-        pairs = self.in_own_units(z, chosen).tolist()
+        columns = chosen, self.is_phasor[chosen], *self.in_own_units(z, chosen).T
         return {
-            self.ids[meter]: (value, angle) if self.is_phasor[meter] else value
-            for meter, (value, angle) in zip(chosen.tolist(), pairs, strict=True)
+            self.ids[meter]: (value, angle) if is_phasor else value
+            for meter, is_phasor, value, angle in zip(*(c.tolist() for c in columns), strict=True)
         }
 
     def in_own_units(self, z: Floats, chosen: Indices | slice = slice(None)) -> Floats:
@@ -285,14 +303,27 @@ class Meters:
         first, is_phasor, gain = self.first_row[chosen], self.is_phasor[chosen], self._gain[chosen]
         offset = self._angle_offset[chosen]
         phasor = (z[first] + 1j * z[first + is_phasor]) * np.exp(-1j * offset) / gain
-        plain = (z[first] - offset) / np.where(self._is_im[chosen], abs(gain), gain)
+        plain = (z[first] - offset) / np.where(self.is_ammeter[chosen], abs(gain), gain)
         angle = np.where(is_phasor, np.angle(phasor) / self._angle_gain[chosen], np.nan)
         return np.column_stack([np.where(is_phasor, abs(phasor), plain), angle])
 
     @cached_property
     def polarity(self) -> Floats:
         """For each meter, -1 if a negative scale reverses its sign, and else 1."""
-        return np.where(self._is_im, 1.0, np.sign(self._gain))
+        return np.where(self.is_ammeter, 1.0, np.sign(self._gain))
+
+    @cached_property
+    def _exact(self) -> Indices:
+        return np.flatnonzero(self.sigma == 0)
+
+    @cached_property
+    def _by_shape(self) -> tuple[Indices, Indices]:
+        return np.flatnonzero(~self.is_phasor), np.flatnonzero(self.is_phasor)
+
+    @cached_property
+    def _least(self) -> Floats:
+        """In the meters' own units. Noise may take a magnitude near zero just below it."""
+        return np.where(self._signed, -np.inf, -10 * self.sigma / abs(self._gain))
 
     @cached_property
     def _largest(self) -> Floats:
@@ -306,7 +337,7 @@ class Meters:
         return MeterOrder(self)
 
     def _gather(self, snapshot: Snapshot) -> tuple[Floats, Floats]:
-        numbers, first = self._order.numbers(snapshot), self.first_row
+        numbers, first = np.asarray(self._order.numbers(snapshot), float), self.first_row
         return numbers[first], np.where(self.is_phasor, numbers[first + self.is_phasor], 0.0)
 
 

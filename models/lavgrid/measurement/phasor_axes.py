@@ -1,9 +1,11 @@
 """Phasor rows turned to lie along and across each reading, where the two differ in accuracy."""
 
+from functools import cached_property
+
 import numpy as np
 
 from lavgrid.measurement.meter_set import Meters
-from lavgrid.numerics.arrays import Floats, Matrix, entries_of, with_entries
+from lavgrid.numerics.arrays import Complexes, Floats, Matrix, entries_of, with_entries
 
 
 class PhasorAxes:
@@ -27,6 +29,13 @@ class PhasorAxes:
         sigma, across = meters.sigma[chosen], abs(phasor) * meters.sigma_angle[chosen]
         self.factors = np.ones(len(z))
         self.factors[first + 1] = sigma / np.maximum(sigma, across)
+
+    @cached_property
+    def row_turns(self) -> Complexes:
+        """By row, the factor that turns the phasor of which it is a part."""
+        turns = np.ones(len(self.factors), complex)
+        turns[self._first] = turns[self._first + 1] = self._turn
+        return turns
 
     def turned(self, values: Floats) -> Floats:
         """Values by row, such as residuals, in these axes."""

@@ -53,6 +53,19 @@ def wrap(angle: Floats) -> Floats:
     return angle - 2 * np.pi * np.round(angle / (2 * np.pi))
 
 
+def rotations(angles: Floats) -> Complexes:
+    """exp(j angles), for angles of which most are zero."""
+    factors, turning = np.ones(len(angles), complex), np.flatnonzero(angles)
+    factors[turning] = np.exp(1j * angles[turning])
+    return factors
+
+
+def median(values: Floats) -> float:
+    """As numpy's, in a third of the time for values that hold no NaN."""
+    ordered = np.sort(values)
+    return float(ordered[len(ordered) // 2] + ordered[(len(ordered) - 1) // 2]) / 2
+
+
 def entries_of(matrix: Matrix, chosen: Indices) -> tuple[Indices, Indices]:
     """Where the chosen rows' entries are stored, and how many each has."""
     starts = matrix.indptr[chosen]

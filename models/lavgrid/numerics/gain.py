@@ -12,13 +12,17 @@ from lavgrid.numerics.selected_inverse import SelectedInverse
 RIDGE = 1e-15
 """Added to the unit diagonal, so that a singular gain still factors: a few ulps."""
 
+LOST_PIVOT = 1e-15
+"""A pivot below this share of its diagonal entry is round-off, and counts as failed."""
+
 EXACT_WEIGHT = 30.0
 """Where weights must be finite, an exact constraint weighs this many times the best meter."""
 
 
 def cap_exact_weights(weights: Floats) -> Floats:
     """Replace the infinite weight of each exact constraint by 30 times the largest finite one."""
-    exact = np.isinf(weights)
+    if not (exact := np.isinf(weights)).any():
+        return weights
     return np.where(exact, EXACT_WEIGHT * (weights[~exact].max(initial=0.0) or 1.0), weights)
 
 

@@ -22,6 +22,6 @@ def threshold(rows: int, rate: float = FALSE_ALARM_RATE) -> float:
     return float(-ndtri(rate / (2 * max(rows, 1))))
 
 
-def squared_limits(limits: Floats | float, is_phasor: Mask) -> Floats:
+def squared_limits(limit: float, is_phasor: Mask) -> Floats:
     """By meter, the square of a bound; for a phasor, the two-part chi-square that is as rare."""
-    return np.asarray(limits**2 + is_phasor * np.log(np.pi / 2 * limits**2))
+    return np.where(is_phasor, limit**2 + np.log(np.pi / 2 * limit**2), limit**2)

@@ -1,5 +1,6 @@
 """The observable part of one configuration: the meters that count, and the states they fix."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -24,6 +25,14 @@ a faint slope. If it is also known no better than this, curvature gives it a sec
 PROBES = 6
 PROBE_SAFETY = 8.0
 """Six draws of noise all come out below an eighth of the standard error once in a million."""
+
+
+PLAIN_CURRENT_ERROR = 1.0
+"""In per unit. A coupler's current that is known this well is not in question."""
+
+Variances = Callable[[MeasurementModel, Floats, Mask], Floats | None]
+"""Takes weights by row and the free columns. Gives the variances of least squares at flat start, or
+None if they are not all plainly finite."""
 
 
 def fingerprint(model: MeasurementModel, reporting: Mask) -> str:
@@ -52,6 +61,26 @@ class ObservedSystem:
     island: Indices
     """By variable, the bus from which its angle counts if it lies in an observable island, which
     no meter ties to the usual reference. Else NO_ISLAND."""
+    is_plain: bool = False
+    """Whether each voltage is already known to be better than AMBIGUOUS_STANDARD_ERROR."""
+
+    @classmethod
+    def plain(
+        cls, model: MeasurementModel, reporting: Mask, variances: Variances
+    ) -> "ObservedSystem | None":
+        """As `of`, in one factorisation on the model's own pattern, if all is well determined."""
+        meters, present = model.meters, reporting & model.usable
+        if isinstance(model, AcModel) and model.orienting_currents(present).any():
+            return None
+        free, island = _unreferenced(model, present), np.full(model.topology.size, NO_ISLAND)
+        weights = np.where(present & ~meters.is_ammeter, meters.weight, 0.0)[meters.row_meter]
+        if (found := variances(model, weights, free)) is None:
+            return None
+        voltages, currents = np.split(found, [model.parts * len(model.topology.node)])
+        if voltages.max() >= AMBIGUOUS_STANDARD_ERROR**2 or (currents > PLAIN_CURRENT_ERROR).any():
+            return None
+        name, design = fingerprint(model, reporting), model.design(present)
+        return cls(model, name, present, design, present, free, np.zeros_like(free), island, True)
 
     @classmethod
     def of(cls, model: MeasurementModel, reporting: Mask) -> "ObservedSystem":
@@ -62,7 +91,7 @@ class ObservedSystem:
         meters, topology = model.meters, model.topology
         variables = np.asarray(system.unobservable_states.reshape(-1, model.parts).any(axis=1))
         variables[topology.node[model.references(system.present)]] = False
-        rows = (system.present & (meters.kind != "im") & ~meters.gives_angle)[meters.row_meter]
+        rows = (system.present & ~meters.is_ammeter & ~meters.gives_angle)[meters.row_meter]
         island = observable_islands(model, system.jacobian, rows, variables)
         return system if (island == NO_ISLAND).all() else cls._on(model, reporting, island)
 
@@ -77,15 +106,12 @@ class ObservedSystem:
     def _without(
         cls, model: MeasurementModel, reporting: Mask, island: Indices, given_up: Mask | None
     ) -> "ObservedSystem":
-        meters, topology = model.meters, model.topology
-        present = reporting & model.usable
-        design = model.design(present)
-        free = np.repeat(model.used, model.parts)
-        free[model.parts * topology.node[model.references(present)]] = False
+        meters, present = model.meters, reporting & model.usable
+        design, free = model.design(present), _unreferenced(model, present)
         free[model.parts * island[island != NO_ISLAND]] = False
         usable = present & _comparable(model, island)[meters.first_row]
         # A current magnitude fits two flows, one in each direction: it can check but not decide.
-        decisive = (usable & (meters.kind != "im"))[meters.row_meter]
+        decisive = (usable & ~meters.is_ammeter)[meters.row_meter]
         hidden = unobservable_states(design, model.pattern, decisive, free, given_up)
         blind = np.bincount(meters.row_meter, model.pattern @ hidden) > 0
         name = fingerprint(model, reporting)
@@ -112,7 +138,7 @@ class ObservedSystem:
     @cached_property
     def deciding(self) -> Mask:
         """The active meters that can outvote another. An ammeter agrees with a reversed flow."""
-        deciding: Mask = self.active & (self.model.meters.kind != "im")
+        deciding: Mask = self.active & ~self.model.meters.is_ammeter
         return deciding
 
     @cached_property
@@ -166,7 +192,7 @@ class ObservedSystem:
 
     def vaguer_than(self, standard_error: float) -> Mask:
         """The voltage columns known no better. A coupler's current may be as vague as it likes."""
-        if PROBE_SAFETY * self._largest_probe < standard_error:
+        if self.is_plain or PROBE_SAFETY * self._largest_probe < standard_error:
             return np.zeros_like(self.free)
         vague: Mask = self.gain.variances > standard_error**2
         vague[self.model.parts * len(self.model.topology.node) :] = False
@@ -178,6 +204,13 @@ class ObservedSystem:
         weights = np.where(np.isinf(self.decisive_weights), 0.0, self.decisive_weights)
         noise = self.jacobian.T @ (weights[:, None] * rng.standard_normal((len(weights), PROBES)))
         return max(float(abs(self.gain.solve(draw)).max()) for draw in noise.T)
+
+
+def _unreferenced(model: MeasurementModel, present: Mask) -> Mask:
+    """The columns in use, without the reference angles."""
+    free = np.repeat(model.used, model.parts)
+    free[model.parts * model.topology.node[model.references(present)]] = False
+    return free
 
 
 def _comparable(model: MeasurementModel, island: Indices) -> Mask:

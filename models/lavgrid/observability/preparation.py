@@ -18,7 +18,7 @@ from lavgrid.measurement.placement import placement_key
 from lavgrid.measurement.snapshot import Snapshot
 from lavgrid.numerics.arrays import Floats, Mask
 from lavgrid.numerics.cache import Cache
-from lavgrid.observability.observed_system import ObservedSystem, fingerprint
+from lavgrid.observability.observed_system import ObservedSystem, Variances, fingerprint
 from lavgrid.observability.pseudo_measurements import PseudoValues, completed, pseudo_meters
 from lavgrid.observability.zero_injection import RULES, ZeroInjections
 from lavgrid.options import ModelName, PseudoRule, ZeroInjectionRule
@@ -80,7 +80,7 @@ class Observation:
     def weights(self) -> Floats:
         """By row in those axes, 1 over the reading's standard deviation; 0 if it takes no part."""
         weights = self.system.weights * self.axes.factors if self.axes else self.system.weights
-        return np.where(self.idle_ammeters, 0.0, weights)
+        return np.where(self.idle_ammeters, 0.0, weights) if self.idle_ammeters.any() else weights
 
     @cached_property
     def idle_ammeters(self) -> Mask:
@@ -97,8 +97,17 @@ class Observation:
 
     def in_sigmas(self, values: Floats) -> Floats:
         """Differences by row in pu, as sigmas in those axes. Exact constraints get 0."""
-        weights = np.where(np.isinf(self.weights), 0.0, self.weights)
-        return weights * (self.axes.turned(values) if self.axes else values)
+        return self._reading_weights * (self.axes.turned(values) if self.axes else values)
+
+    def squared_sigmas(self, values: Floats) -> Floats:
+        """By meter, the sum of the squares of `in_sigmas`."""
+        sigmas = self.in_sigmas(values)
+        return self.system.model.meters.reduced(np.square(sigmas, out=sigmas))
+
+    @cached_property
+    def _reading_weights(self) -> Floats:
+        exact = np.isinf(self.weights)
+        return np.where(exact, 0.0, self.weights) if exact.any() else self.weights
 
 
 class Preparation:
@@ -109,6 +118,7 @@ class Preparation:
         model: The measurement model. "auto" is "pmu" if every meter is a phasor, and else "ac".
         zero_injection: Which buses get exact constraints beside the user's meters.
         pseudo: Where pseudo-measurements take their values from. They need the AC or DC model.
+        variances: The solver's own, with which a snapshot that lacks some meters is soon judged.
 
     Raises:
         InputError: An option is unknown, or the model can use none of the meters.
@@ -120,7 +130,9 @@ class Preparation:
         model: ModelName,
         zero_injection: ZeroInjectionRule,
         pseudo: PseudoRule = "off",
+        variances: Variances | None = None,
     ) -> None:
+        self._variances = variances
         fills = choose({"off": False, "file": True, "last": True}, pseudo, "pseudo")
         if fills and model == "pmu":
             raise InputError(Fault("pseudo-measurements are powers: use the ac model", "pseudo"))
@@ -136,6 +148,7 @@ class Preparation:
         self.meters = self.zero_injections.meters
         """The user's meters, followed by the added constraints and pseudo-measurements."""
         self._models: Cache[MeasurementModel] = Cache(MATRICES_KEPT)
+        self._latest: tuple[Switching, MeasurementModel | None] = Switching(), None
         self._systems: Cache[ObservedSystem] = Cache(MATRICES_KEPT)
         self._completions: Cache[ObservedSystem] = Cache(MATRICES_KEPT)
 
@@ -151,14 +164,16 @@ class Preparation:
         """
         reported, model = self.zero_injections.rows(snapshot), self.model(snapshot.switching)
         meters = model.meters
-        z = np.where(meters.in_use[meters.row_meter], reported, np.nan)
+        z = reported.copy()
+        z[meters.rows_of(np.flatnonzero(~meters.in_use))] = np.nan
         de_energised = de_energised_buses(model, z)
         set_aside = self.zero_injections.contradicted(model, z)
-        set_aside |= de_energised[meters.bus] & (meters.sigma > 0)
+        if de_energised.any():
+            set_aside |= de_energised[meters.bus] & (meters.sigma > 0)
         if substitutes is not None:
             z, reported = np.where(np.isnan(substitutes), (z, reported), substitutes)
-        reporting = ~np.isnan(z[meters.first_row]) & ~set_aside & meters.in_use
-        measured = self._system(model, reporting)
+        reporting = ~np.isnan(z.take(meters.first_row)) & ~set_aside & meters.in_use
+        measured = self._system(model, reporting, self._variances)
         if (system := self._completed(measured)) is measured:
             return Observation(snapshot, measured, z, reporting, de_energised, reported)
         needed = system.present & meters.is_pseudo
@@ -186,18 +201,31 @@ class Preparation:
             reporting[meters.index[name]] = False
         return self._completed(self._system(self.model(configuration.switching), reporting))
 
+    def switched(self, observation: Observation, switching: Switching) -> ObservedSystem:
+        """What a snapshot's readings would observe in another switching state.
+
+        Raises:
+            InputError: The model cannot have that state.
+        """
+        return self._system(self.model(switching), observation.reporting, self._variances)
+
     def model(self, switching: Switching) -> MeasurementModel:
         """The measurement model in one switching state.
 
         Raises:
             InputError: The switching names an unknown branch or bus, or the model cannot have it.
         """
-        network = self.meters.network
-        positions = resolve(network, switching)
-        return self._models.fetch(
-            placement_key(self.meters, positions),
-            lambda: self.model_type(Topology(network, positions), self.meters),
-        )
+        latest, model = self._latest
+        if model is None or switching != latest:
+            network = self.meters.network
+            positions = resolve(network, switching)
+            model = self._models.fetch(
+                placement_key(self.meters, positions),
+                lambda: self.model_type(Topology(network, positions), self.meters),
+            )
+            self._latest = _copied(switching), model
+        self._models.get(model.switching_key)  # The cache must know that it is in use.
+        return model
 
     def _completed(self, measured: ObservedSystem) -> ObservedSystem:
         """The system with the pseudo-measurements that it needs, or else itself."""
@@ -211,7 +239,23 @@ class Preparation:
         system = self._completions.fetch(measured.fingerprint, complete)
         return measured if system.fingerprint == measured.fingerprint else system
 
-    def _system(self, model: MeasurementModel, reporting: Mask) -> ObservedSystem:
-        return self._systems.fetch(
-            fingerprint(model, reporting), lambda: ObservedSystem.of(model, reporting)
-        )
+    def _system(
+        self, model: MeasurementModel, reporting: Mask, variances: Variances | None = None
+    ) -> ObservedSystem:
+        def judged() -> ObservedSystem:
+            plain = variances and ObservedSystem.plain(model, reporting, variances)
+            return plain or ObservedSystem.of(model, reporting)
+
+        return self._systems.fetch(fingerprint(model, reporting), judged)
+
+
+def _copied(switching: Switching) -> Switching:
+    """One that stays as it is if the caller changes the lists or mappings of the original."""
+    return Switching(
+        tuple(switching.open),
+        tuple(switching.closed),
+        dict(switching.open_ends),
+        dict(switching.taps),
+        dict(switching.shunts),
+        tuple(switching.uncertain),
+    )

@@ -9,6 +9,7 @@ from lavgrid.measurement.base import MeasurementModel
 from lavgrid.numerics.arrays import Floats
 from lavgrid.numerics.gain import cap_exact_weights
 from lavgrid.solvers.linprog import solve_linprog
+from lavgrid.solvers.normal_equations import Factorise, PortableEquations
 from lavgrid.solvers.problem import Fit, Problem
 
 MAX_ITERATIONS = 60
@@ -46,6 +47,10 @@ class Descent(NamedTuple):
 class LavSolver(Protocol):
     """A method that minimises sum w|z - h(x)|. It may be shared between threads."""
 
+    @property
+    def factorise(self) -> Factorise:
+        """The least squares that goes with it."""
+
     def descend(self, problem: Problem, weights: Floats, start: Floats) -> Descent:
         """Minimise from the state `start`, with these finite weights in place of the problem's."""
 
@@ -55,6 +60,8 @@ class LavSolver(Protocol):
 
 class HighsSolver:
     """The reference solver: linear programs, through scipy's `linprog` and HiGHS."""
+
+    factorise = PortableEquations
 
     def descend(self, problem: Problem, weights: Floats, start: Floats) -> Descent:
         solve = _solve_once if problem.model.linear else _descend

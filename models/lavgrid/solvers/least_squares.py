@@ -6,8 +6,10 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from lavgrid.numerics.arrays import Floats, Indices, Matrix, entries_of, scale_rows, with_entries
+from lavgrid.measurement.base import MeasurementModel
+from lavgrid.numerics.arrays import Floats, Indices, Mask, Matrix, scale_rows, with_entries
 from lavgrid.numerics.gain import Gain, GainPattern, cap_exact_weights
+from lavgrid.solvers.normal_equations import Factorise, Mixes, covariances_by, spread_by
 from lavgrid.solvers.problem import Problem
 
 UNCHECKED_VARIANCE = 1e-8
@@ -19,6 +21,14 @@ INVERTIBLE_PIVOT = 1e-13
 """With a pivot under the first, every solve needs a second round. Under the second the gain has too
 few digits left for solves, and under the third for variances. Impedances that differ by 1e5 and 1e6
 bring those about."""
+
+ONE_ROUND_SIGMAS = 1e8
+"""Times the smallest pivot. One round solves for misfits up to this to a millionth of a sigma."""
+
+HELD_SIGMAS = 1e-7
+MOST_ROUNDS = 8
+"""An exact constraint is a heavy row, whose misfit is added to it until it holds to the first. Each
+round gains about three digits. If they are not enough, the constraints nearly repeat each other."""
 
 REGULARISATION = 1e-12
 """Keeps the augmented system regular where constraints repeat one another, or a cold start has no
@@ -39,51 +49,74 @@ class LeastSquares:
         problem: The model, readings and weights.
         state: Where the model is linearised.
 
+    Attributes:
+        weights: The diagonal of W. An exact constraint's is large, and finite.
+
     Raises:
         RuntimeError: The problem is singular.
     """
 
     def __init__(self, problem: Problem, state: Floats) -> None:
-        self._problem, self._weights = problem, cap_exact_weights(problem.weights)
-        exact = np.isinf(problem.weights)
-        self.measured = (problem.weights > 0) & ~exact
-        self.freedom = int(np.count_nonzero(problem.weights) - np.count_nonzero(problem.free))
-        self.jacobian = problem.jacobian(state)
-        self._gain = Gain(
-            self.jacobian, self._weights, problem.free, pattern=problem.model.gain_pattern
-        )
-        self._matrix = scale_rows(self.jacobian, self._weights)
-        self._solve, self._exact = self._solve_normal_equations, bool(exact.any())
-        if self._exact or not self._gain.smallest_pivot > SOLVABLE_PIVOT:
-            self._solve = _AugmentedSystem(problem, self._matrix).solve
+        self._problem, self._state = problem, state
+        self.weights = weights = cap_exact_weights(problem.weights)
+        self._gain = problem.factorise(problem.model, state, weights, problem.free, problem.axes)
+        self._pivot = self._gain.smallest_pivot
+        self._augmented = None if self._pivot > SOLVABLE_PIVOT else self._augment()
+
+    @cached_property
+    def measured(self) -> Mask:
+        return self._problem.reading_weights > 0
+
+    @property
+    def freedom(self) -> int:
+        return int(np.count_nonzero(self.weights) - np.count_nonzero(self._problem.free))
+
+    @cached_property
+    def jacobian(self) -> Matrix:
+        return self._problem.jacobian(self._state)
 
     def misfit(self, state: Floats) -> Floats:
         """b: each row's residual at a state, in sigmas."""
-        return self._weights * self._problem.residual(state)
+        return self.weights * self._problem.residual(state)
+
+    def solve(self, misfits: Floats) -> tuple[Floats, Floats]:
+        """x and e, for one b or for a column of each. An exact constraint's e is its multiplier."""
+        near = max(misfits.max(), -misfits.min()) < ONE_ROUND_SIGMAS * self._pivot
+        return self._solve(misfits, 1 if near and self._pivot > ACCURATE_PIVOT else 2)
 
     def step(self, misfits: Floats) -> Floats:
         """x, for one b or for a column of each."""
-        return self._solve(misfits)[0]
+        return self._solve(misfits, 2)[0]
 
-    def unit_steps(self, rows: Indices) -> Floats:
-        """x for a misfit of one sigma on each of these rows in turn, to about eight digits."""
-        if self._exact or not self._gain.smallest_pivot > ACCURATE_PIVOT:
-            units = np.zeros((len(self.measured), len(rows)))
-            units[rows, np.arange(len(rows))] = 1.0
-            return self.step(units)
-        entries, sizes = entries_of(self._matrix, rows)
-        pulls = np.zeros((len(rows), self._matrix.shape[1]))
-        columns = self._matrix.indices[entries]
-        pulls[np.repeat(np.arange(len(rows)), sizes), columns] = self._matrix.data[entries]
-        return self._solve_gain(pulls.T)
+    def rough_step(self, misfits: Floats) -> Floats:
+        """x for one b, to about eight digits."""
+        if self._pivot > ACCURATE_PIVOT and not len(self._problem.exact_rows):
+            return self._gain.step(self.weights * misfits)
+        return self.step(misfits)
+
+    def moves(self, steps: Floats) -> Floats:
+        """H x in pu, for one x or for a column of each."""
+        return self._gain.moves(steps)
 
     def largest_move(self, step: Floats) -> float:
         """The most by which a step moves any row, in sigmas."""
-        return float(abs(self._matrix @ step).max())
+        return float(abs(self.weights * self.moves(step)).max())
+
+    def spread(self, rows: Indices, pulls: Floats, wanted: Mask) -> Floats:
+        """As `NormalEquations.spread`, to about eight digits."""
+        if self._pivot > ACCURATE_PIVOT:
+            return self._gain.spread(rows, pulls, wanted)
+        return spread_by(self._response, len(wanted), rows, pulls)
+
+    def mixed_covariances(self, mixes: Mixes, first: Indices, second: Indices) -> Floats:
+        """As `NormalEquations.covariances`, to about eight digits."""
+        if self._pivot > ACCURATE_PIVOT:
+            return self._gain.covariances(mixes, first, second)
+        return covariances_by(self._response, len(self.weights), mixes, first, second)
 
     def residuals(self, misfits: Floats) -> Floats:
         """e, for one b or for a column of each. It is 0 but for the measured rows."""
-        residuals = self._solve(misfits)[1]
+        residuals = self._solve(misfits, 2)[1]
         residuals[~self.measured] = 0.0
         return residuals
 
@@ -96,26 +129,26 @@ class LeastSquares:
     @cached_property
     def residual_variances(self) -> Floats:
         """The diagonal of S. `covariances` has more digits for a row that is all but critical."""
-        return np.where(self.measured, 1 - self._weights**2 * self.row_variances, 0.0).clip(0, 1)
+        return np.where(self.measured, 1 - self.weights**2 * self.row_variances, 0.0).clip(0, 1)
 
     @property
     def row_variances(self) -> Floats:
         """The variance of each row's estimate h(x), in pu squared, whatever the row's weight."""
-        if self._gain.smallest_pivot > INVERTIBLE_PIVOT:
+        if self._pivot > INVERTIBLE_PIVOT:
             return self._gain.row_variances
-        return np.asarray(((self.jacobian @ self._probed_steps) ** 2).sum(axis=1))
+        return np.asarray((self.moves(self._probed_steps) ** 2).sum(axis=1))
 
     @property
     def state_variances(self) -> Floats:
         """The variance of each state; 0 for one that is held."""
-        if self._gain.smallest_pivot > INVERTIBLE_PIVOT:
+        if self._pivot > INVERTIBLE_PIVOT:
             return self._gain.variances
         return np.asarray((self._probed_steps**2).sum(axis=1))
 
     @property
     def part_covariances(self) -> Floats:
         """The covariance between the two parts of each variable, in a model that has two."""
-        if self._gain.smallest_pivot > INVERTIBLE_PIVOT:
+        if self._pivot > INVERTIBLE_PIVOT:
             return self._gain.pair_covariances
         return np.asarray((self._probed_steps[::2] * self._probed_steps[1::2]).sum(axis=1))
 
@@ -126,12 +159,12 @@ class LeastSquares:
             slopes: Their Jacobian.
             pattern: That of the problem's Jacobian with `slopes` below it.
         """
-        if not self._gain.smallest_pivot > INVERTIBLE_PIVOT:
+        if not self._pivot > INVERTIBLE_PIVOT:
             return np.asarray(((slopes @ self._probed_steps) ** 2).sum(axis=1))
         both = with_entries(pattern.pattern, np.concatenate([self.jacobian.data, slopes.data]))
-        weights = np.pad(self._weights, (0, slopes.shape[0]))
+        weights = np.pad(self.weights, (0, slopes.shape[0]))
         gain = Gain(both, weights, self._problem.free, pattern=pattern)
-        return gain.row_variances[len(self._weights) :]
+        return gain.row_variances[len(self.weights) :]
 
     @cached_property
     def _probed_steps(self) -> Floats:
@@ -143,21 +176,40 @@ class LeastSquares:
         noise[rows] = signs / np.sqrt(PROBES) if len(rows) > PROBES else np.eye(len(rows))
         return self.step(noise)
 
-    @cached_property
-    def _transposed(self) -> Matrix:
-        return self._matrix.T  # type: ignore[return-value]
+    def _response(self, pulls: Floats) -> Floats:
+        """H G^-1 H' times each column. Only rows that have a weight may pull."""
+        return self.moves(self.step(pulls / np.where(self.weights > 0, self.weights, 1)[:, None]))
 
-    def _solve_normal_equations(self, misfits: Floats) -> tuple[Floats, Floats]:
-        step = self._solve_gain(self._transposed @ misfits)
-        # A second round wins back the digits that squaring A costs.
-        step += self._solve_gain(self._transposed @ (misfits - self._matrix @ step))
-        return step, misfits - self._matrix @ step
+    def _solve(self, misfits: Floats, least_rounds: int) -> tuple[Floats, Floats]:
+        """A second round wins back the digits that squaring A costs."""
+        if self._augmented:
+            return self._augmented.solve(misfits)
+        weights = self.weights if misfits.ndim == 1 else self.weights[:, None]
+        exact, step, left = self._problem.exact_rows, None, misfits
+        multipliers = np.zeros_like(misfits[exact])
+        for done in range(1, MOST_ROUNDS + 1):
+            more = self._gain.step(weights * left)
+            step = more if step is None else step + more
+            left = misfits - weights * self._gain.moves(step)
+            holds = not len(exact) or abs(left[exact]).max(initial=0.0) <= HELD_SIGMAS
+            left[exact] = multipliers = multipliers + left[exact]
+            if holds and done >= least_rounds:
+                return step, left
+        self._augmented = self._augment()
+        return self._augmented.solve(misfits)
 
-    def _solve_gain(self, pulls: Floats) -> Floats:
-        if pulls.ndim == 1:
-            return self._gain.solve(pulls)
-        steps = [self._gain.solve(pull) for pull in np.ascontiguousarray(pulls.T)]
-        return np.array(steps).reshape(pulls.shape[::-1]).T
+    def _augment(self) -> "_AugmentedSystem":
+        return _AugmentedSystem(self._problem, scale_rows(self.jacobian, self.weights))
+
+
+def flat_variances(
+    factorise: Factorise, model: MeasurementModel, weights: Floats, free: Mask
+) -> Floats | None:
+    """The states' variances at flat start. None if the gain is singular, or nearly so."""
+    gain = factorise(model, model.flat_start(), cap_exact_weights(weights), free, None)
+    if not gain.smallest_pivot > SOLVABLE_PIVOT:
+        return None
+    return variances if ((variances := gain.variances) > 0)[free].all() else None
 
 
 class _AugmentedSystem:

@@ -3,11 +3,15 @@
 import time
 from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
 
 from lavgrid.measurement.base import MeasurementModel
 from lavgrid.measurement.phasor_axes import PhasorAxes
-from lavgrid.numerics.arrays import Floats, Mask, Matrix
+from lavgrid.numerics.arrays import Floats, Indices, Mask, Matrix
 from lavgrid.observability.preparation import Observation
+from lavgrid.solvers.normal_equations import Factorise, PortableEquations
 
 TIME_LIMIT_SECONDS = 120.0
 """For all the fits of one snapshot. Far more than the largest grids need, so it ends only those
@@ -42,6 +46,18 @@ class Problem:
     """On the monotonic clock. No solve starts after it, and a linear program stops at it."""
     axes: PhasorAxes | None = None
     """Those of the phasors' rows, if not real and imaginary. Only least squares takes any."""
+    factorise: Factorise = PortableEquations
+    """What least squares builds its normal equations with."""
+
+    @cached_property
+    def exact_rows(self) -> Indices:
+        return np.flatnonzero(np.isinf(self.weights))
+
+    @cached_property
+    def reading_weights(self) -> Floats:
+        """`weights`, with 0 for the exact constraints."""
+        exact = len(self.exact_rows)
+        return np.where(np.isinf(self.weights), 0.0, self.weights) if exact else self.weights
 
     def residual(self, state: Floats) -> Floats:
         """Readings less predictions, by row; 0 where there is no reading."""
@@ -58,10 +74,12 @@ class Problem:
         return self.deadline - time.monotonic()
 
 
-def least_squares_problem(observation: Observation) -> Problem:
+def least_squares_problem(
+    observation: Observation, factorise: Factorise = PortableEquations
+) -> Problem:
     """A snapshot's problem with every meter that takes part at its full weight."""
-    system, axes = observation.system, observation.axes
-    return Problem(system.model, observation.z, observation.weights, system.free, axes=axes)
+    system, weights, axes = observation.system, observation.weights, observation.axes
+    return Problem(system.model, observation.z, weights, system.free, time_limit(), axes, factorise)
 
 
 @dataclass(frozen=True, eq=False)

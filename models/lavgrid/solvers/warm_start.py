@@ -55,6 +55,10 @@ class WarmStart:
             self._last = system, best.state
         return with_effort(best, fits)
 
+    def remember(self, system: ObservedSystem, state: Floats) -> None:
+        """Start the next fit from a good estimate that was found in another way."""
+        self._last = system, state
+
     def _cold_attempts(
         self, model: AcModel, system: ObservedSystem, problem: Problem
     ) -> Iterator[Fit]:
@@ -102,7 +106,7 @@ def _may_be_mirrored(
     """Whether currents may be holding a tracked fit in a local minimum, with some flow reversed."""
     if not system.has_mirror_images:
         return False
-    weights = np.where(np.isinf(problem.weights), 0.0, problem.weights)
+    weights = problem.reading_weights
     return earlier is not system or (weights * abs(fit.residual)).max() > threshold(len(weights))
 
 
@@ -116,19 +120,22 @@ def _within(system: ObservedSystem, state: Floats, limits: tuple[float, float]) 
 
 
 def _usual_state(system: ObservedSystem, state: Floats) -> bool:
-    topology = system.model.topology
+    return is_usual_state(system, *system.model.voltages(state))
+
+
+def is_usual_state(system: ObservedSystem, vm: Floats, va: Floats) -> bool:
+    """Whether a grid could run at these voltages, which are by bus, in pu and radians."""
+    (low, high), observable, topology = USUAL_VM_PU, system.observable_buses, system.model.topology
+    if (observable & ((vm < low) | (vm > high))).any():
+        return False
     start, end = topology.network.branches.from_bus, topology.network.branches.to_bus
-    angle = system.model.voltages(state)[1]
-    across = wrap(angle[start] - angle[end] - topology.positions.shift)
-    seen = topology.closed & system.observable_buses[start] & system.observable_buses[end]
-    seen &= system.angle_references[start] == system.angle_references[end]
-    return _within(system, state, USUAL_VM_PU) and bool(
-        (abs(across[seen]) <= USUAL_BRANCH_ANGLE).all()
-    )
+    across = wrap(va[start] - va[end] - topology.positions.shift)
+    torn = np.flatnonzero(topology.closed & ~(abs(across) <= USUAL_BRANCH_ANGLE))
+    start, end, references = start[torn], end[torn], system.angle_references
+    return not (observable[start] & observable[end] & (references[start] == references[end])).any()
 
 
 def _usual_misfit(problem: Problem, fit: Fit) -> bool:
-    weights = np.where(np.isinf(problem.weights), 0.0, problem.weights)
-    far = weights * abs(fit.residual) > MISFIT_SIGMAS
+    far = problem.reading_weights * abs(fit.residual) > MISFIT_SIGMAS
     redundancy = np.count_nonzero(problem.weights) - problem.free.sum()
     return bool(far.sum() <= USUAL_MISFIT_SHARE * redundancy)

@@ -48,9 +48,9 @@ def _descend(problem: Problem, state: Floats, enough_sigmas: float) -> tuple[Flo
             return state, False, iteration - 1
         try:
             system = LeastSquares(problem, state)
+            step = system.solve(system.misfit(state))[0]
         except RuntimeError:  # SuperLU's word for a singular matrix
             return state, False, iteration
-        step = system.step(system.misfit(state))
         if not np.isfinite(step).all():
             return state, False, iteration
         length = float(abs(step[voltages]).max())

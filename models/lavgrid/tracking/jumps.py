@@ -6,7 +6,7 @@ from scipy.special import chdtrc
 
 from lavgrid.numerics.arrays import Floats, Indices, Mask, pattern
 from lavgrid.observability.preparation import Observation
-from lavgrid.tracking.innovations import FrameMemory, Innovations
+from lavgrid.tracking.innovations import FrameMemory, Innovations, SoundEstimate
 
 REFUTING_SQUARES = 16.0
 """A jump is real if taking it back would add this much to the chi-square. Noise makes an error
@@ -51,8 +51,8 @@ def unexplained_jumps(
     if previous is None or not departed.any():
         return np.full(len(meters), np.nan)
     jump = observation.in_sigmas(innovations.values)
-    refuted = np.add.reduceat(jump * (variances * jump - 2 * residuals), meters.first_row)
-    real, new = departed & (refuted > REFUTING_SQUARES), meters.sizes(innovations.carried) == 0
+    refuted = meters.reduced(jump * (variances * jump - 2 * residuals))
+    real, new = departed & (refuted > REFUTING_SQUARES), ~innovations.was_off
     unexplained = departed & ~real & (meters.sizes(jump) > LEAST_JUMP_SIGMAS)
 
     compared = np.count_nonzero(innovations.steady | innovations.departed)
@@ -74,7 +74,7 @@ def _corroborated(
     assert previous is not None
     near = pattern(sparse.csr_array(looks_at[jumped] @ looks_at.T @ looks_at @ looks_at.T))
     rows = (1 + meters.is_phasor) * witnesses
-    squares = meters.sizes(observation.in_sigmas(innovations.values)) ** 2 * witnesses
+    squares = observation.squared_sigmas(innovations.values) * witnesses
     unusual = chdtrc(near @ rows, near @ (squares / previous.movement)) < CORROBORATING_RATE
     excess = near @ ((squares - rows * previous.movement) * meters.sigma**2)
     large = excess >= (CORROBORATING_SHARE * meters.sizes(innovations.values)[jumped]) ** 2
@@ -87,6 +87,7 @@ def memory_of(
     errors: Floats,
     jumped_at: Floats,
     undecided: Mask,
+    estimate: SoundEstimate | None,
 ) -> FrameMemory:
     """Make the memory of a frame that has been judged.
 
@@ -96,20 +97,21 @@ def memory_of(
         errors: By row in pu, by how much each reading is taken to be off.
         jumped_at: What `unexplained_jumps` gave.
         undecided: By meter, those that may be bad or sound. The next frame gets no word on them.
+        estimate: The refined one, if it fitted the readings.
     """
     system, previous = observation.system, innovations.previous
-    row_meter = system.model.meters.row_meter
-    undecided = undecided & np.isnan(jumped_at)
-    z = np.where((system.active & ~undecided)[row_meter], observation.z, np.nan)
-    errors, movement = np.where(np.isnan(z), 0.0, errors), innovations.movement
+    meters, undecided = system.model.meters, undecided & np.isnan(jumped_at)
+    unjudged = meters.rows_of(np.flatnonzero(undecided | ~system.active))
+    z, errors, movement = observation.z.copy(), errors.copy(), innovations.movement
+    z[unjudged], errors[unjudged] = np.nan, 0.0
     if previous is not None:
         # A fault that comes and goes must not be learnt as the meter's usual movement.
-        faulty = undecided | (system.model.meters.sizes(abs(errors) + abs(innovations.carried)) > 0)
+        faulty = undecided | innovations.was_off
+        faulty[meters.row_meter[np.flatnonzero(errors != 0)]] = True
         movement = np.where(faulty, previous.movement, movement)
         # A faulty meter that misses a frame is still faulty when it comes back.
-        absent = ~system.active & (system.model.meters.sizes(innovations.carried) > 0)
-        z = np.where(absent[row_meter], innovations.before, z)
-        errors = np.where(absent[row_meter], innovations.carried, errors)
+        rows = meters.rows_of(np.flatnonzero(absent := ~system.active & innovations.was_off))
+        z[rows], errors[rows] = innovations.before[rows], innovations.carried[rows]
         jumped_at = np.where(absent, previous.jumped_at, jumped_at)
     return FrameMemory(
         seconds=observation.snapshot.time.timestamp(),
@@ -119,4 +121,5 @@ def memory_of(
         jumped_at=jumped_at,
         movement=movement,
         frames=previous.frames + 1 if previous else 0,
+        estimate=estimate,
     )

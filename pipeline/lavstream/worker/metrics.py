@@ -69,6 +69,7 @@ class Metrics:
         self._estimates = counter("estimates", "Estimates, by how far to trust them.", "quality")
         self._analyses = counter("leverage_analyses", "Configurations analysed.")
         self._failures = counter("leverage_failures", "Analyses that raised or were killed.")
+        self._lav_skipped = counter("lav_skipped", "Estimates that fast made without LAV.")
         self._fallbacks = counter("solver_fallbacks", "Solves that interior left to linprog.")
         self._reloads = counter("model_reloads", "Readings of the files on SIGHUP.", "outcome")
         self._solve = histogram("solve_seconds", "From the values to the state.", FRAME_BUCKETS)
@@ -103,6 +104,7 @@ class Metrics:
                 self._faults.labels(grid, kind)
             for metric in (
                 *(self._analyses, self._failures, self._solve, self._latency, self._analysis),
+                self._lav_skipped,
                 *(self._fallbacks, self._last, self._pending, self.analyses_due, self.outages_due),
                 *(self._misfit, self._unchecked, *self._lists.values()),
             ):
@@ -122,6 +124,7 @@ class Metrics:
         if sent is not None and sent > 0:
             self._latency.labels(grid).observe(max(0.0, now - sent))  # Clocks differ.
         self._fallbacks.labels(grid).inc(estimate.fallbacks)
+        self._lav_skipped.labels(grid).inc(bool(estimate.quality) and not estimate.iterations)
         self._last.labels(grid).set(now)
         self._pending.labels(grid).set(result.flags.analysis == "pending")
         for name, gauge in self._lists.items():

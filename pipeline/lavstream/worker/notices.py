@@ -54,7 +54,7 @@ class Notices:
         ):
             log.warning(
                 "snapshots come faster than linprog solves them, and are %.0f s behind; "
-                "--solver interior is many times faster",
+                "--solver fast is many times faster",
                 behind,
             )
 

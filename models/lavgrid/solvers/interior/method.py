@@ -77,9 +77,6 @@ least damping that works would leave A'D A nearly singular."""
 TO_BOUNDARY = 0.9995
 PROJECTIONS = 4
 
-LOST_PIVOT = 1e-15
-"""A pivot below this share of its diagonal entry is round-off, and counts as failed."""
-
 
 class System(Protocol):
     """The linear algebra of one problem. It holds the state x, and the last step dx."""

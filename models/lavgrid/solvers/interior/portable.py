@@ -6,10 +6,13 @@ import qdldl
 from lavgrid.measurement.ac import AcModel
 from lavgrid.measurement.base import MeasurementModel
 from lavgrid.numerics.arrays import Floats, with_entries
-from lavgrid.numerics.gain import GainPattern
+from lavgrid.numerics.gain import LOST_PIVOT, GainPattern
 from lavgrid.solvers.interior import method
 from lavgrid.solvers.interior.point import Point
+from lavgrid.solvers.normal_equations import PortableEquations
 from lavgrid.solvers.problem import Problem
+
+Equations = PortableEquations
 
 
 def layout_of(model: MeasurementModel) -> GainPattern:
@@ -60,11 +63,11 @@ class Workspace:
             free = self._problem.free[layout.row] & self._problem.free[layout.column]
             entries += hessian[layout.row, layout.column] * free
         diagonal = entries[layout.diagonal]
-        entries[layout.diagonal] = np.where(diagonal > 0, diagonal * (1 + method.LOST_PIVOT), 1.0)
+        entries[layout.diagonal] = np.where(diagonal > 0, diagonal * (1 + LOST_PIVOT), 1.0)
         self._gain.data = entries
         self._factors.update(self._gain, upper=True)
         _, pivots, order = self._factors.factors()
-        return bool((pivots > 2 * method.LOST_PIVOT * abs(diagonal[order])).all())
+        return bool((pivots > 2 * LOST_PIVOT * abs(diagonal[order])).all())
 
     def solve(self, pull: Floats, move: Floats) -> None:
         self._step[:] = self._factors.solve(self._transposed @ pull)

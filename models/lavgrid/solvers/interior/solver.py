@@ -16,6 +16,7 @@ from lavgrid.measurement.base import MeasurementModel
 from lavgrid.numerics.arrays import Floats, Mask
 from lavgrid.solvers.interior import portable
 from lavgrid.solvers.lav import HIGHS, NOISE_SIGMAS, Descent
+from lavgrid.solvers.normal_equations import Factorise, warm_up
 from lavgrid.solvers.problem import Problem
 
 TIE_BREAK = 5e-7
@@ -49,6 +50,7 @@ class InteriorPointSolver:
 
     def __init__(self) -> None:
         self._loops = loops()
+        self.factorise: Factorise = self._loops.Equations
         self._layouts: WeakKeyDictionary[MeasurementModel, tuple[Any, list[Workspace]]]
         self._layouts = WeakKeyDictionary()
 
@@ -70,6 +72,7 @@ class InteriorPointSolver:
         nothing, held = np.zeros(len(model.row_kind)), np.zeros(len(start), bool)
         with self._workspace(model) as workspace:
             workspace.minimise(Problem(model, nothing, nothing, held), nothing, start)
+        warm_up(self.factorise(model, start, nothing, held, None), len(nothing))
 
     @contextmanager
     def _workspace(self, model: MeasurementModel) -> Iterator[Workspace]:
@@ -86,7 +89,7 @@ class InteriorPointSolver:
 
 
 def loops() -> ModuleType:
-    """The module that gives `layout_of` and `Workspace`: the compiled one if numba is there."""
+    """The module with `layout_of`, `Workspace` and `Equations`: compiled, if numba is there."""
     try:
         import_module("numba")
     except ImportError as error:

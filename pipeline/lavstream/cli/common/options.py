@@ -20,7 +20,9 @@ BROKER = Option("--broker", metavar="HOST:PORT", help="Kafka brokers, parted by 
 PREFIX = Option("--prefix", metavar="NAME", help="Topics are PREFIX.snapshots and so on.")
 MODEL = Option("--model", help="The measurement model. auto: pmu if all are phasors, else ac.")
 POLICY = Option("--policy", help="What is done about leverage points.")
-SOLVER = Option("--solver", help="What solves LAV. interior is many times faster.")
+SOLVER = Option(
+    "--solver", help="What solves LAV. interior is many times faster, and fast faster still."
+)
 ESTIMATOR = Option("--estimator", help="wls removes bad meters and wls-plain does not.")
 ZERO_INJECTION = Option(
     "--zero-injection", help="auto: nothing is injected at buses with no load or generator."

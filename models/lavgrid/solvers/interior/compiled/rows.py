@@ -2,7 +2,7 @@
 
 import math
 
-from lavgrid.solvers.interior.compiled.simd import larger
+from lavgrid.solvers.compiled.simd import larger
 from lavgrid.solvers.interior.point import Point
 
 

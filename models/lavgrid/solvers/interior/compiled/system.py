@@ -2,12 +2,10 @@
 
 import math
 
-import numpy as np
-
 from lavgrid.measurement.ac import NO_CURRENT_PU
 from lavgrid.measurement.base import ANGLE, MAGNITUDE, POWER
 from lavgrid.numerics.arrays import Floats
-from lavgrid.solvers.interior.compiled.jacobian import Jacobian
+from lavgrid.solvers.compiled.jacobian import Jacobian
 from lavgrid.solvers.interior.point import Point
 
 _Moves = tuple[float, float, float, float]
@@ -20,35 +18,6 @@ class System(Jacobian):
         if curved:
             self.bend(point.s)
         return self.factors.decompose()
-
-    def assemble(self, d: Floats, damping: float) -> None:
-        """Put A'(D + damping) A in the factors' blocks."""
-        starts, groups, entries, blocks = (
-            self.starts,
-            self.groups,
-            self.entries,
-            self.factors.blocks,
-        )
-        for k in range(len(blocks)):
-            block = blocks[k]
-            block.a = block.b = block.c = block.d = 0.0
-        pair = 0
-        for group in range(len(groups) - 1):
-            top, bottom = groups[group], groups[group + 1]
-            width = self.between(starts[top], starts[top + 1])
-            for first in range(width):
-                for second in range(first + 1):
-                    xx = xy = yx = yy = 0.0
-                    for i in range(top, bottom):
-                        u, v = entries[starts[i] + first], entries[starts[i] + second]
-                        x, y = (d[i] + damping) * u.x, (d[i] + damping) * u.y
-                        xx, xy, yx, yy = xx + x * v.x, xy + x * v.y, yx + y * v.x, yy + y * v.y
-                    block = blocks[self.targets[pair]]
-                    block.a += xx
-                    block.b += xy
-                    block.c += yx
-                    block.d += yy
-                    pair += 1
 
     def bend(self, s: Floats) -> None:
         """Add the Hessian of y'r, with y = 1 - s. `AcModel.curvature` has the formulas."""
@@ -80,10 +49,6 @@ class System(Jacobian):
                             v = self.moves(start + m, inverse * coefficient[start + m])
                             self.couple(pair, k, m, u, (v[2], v[3], 0.0, 0.0))
             pair += width * (width + 1) // 2
-
-    def between(self, first: int, second: int) -> int:
-        """A signed difference, since numba makes a float of an unsigned number and a signed one."""
-        return np.int64(second - first)  # type: ignore[return-value]
 
     def moves(self, entry: int, times: complex) -> _Moves:
         """The `slopes` of a multiple of this entry's variable."""

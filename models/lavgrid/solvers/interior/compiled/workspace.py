@@ -1,49 +1,37 @@
 """The compiled solver's entry point, and the buffers that it works in."""
 
-from collections.abc import Callable
-
 import numpy as np
 
-from lavgrid.measurement.base import MeasurementModel
 from lavgrid.numerics.arrays import Floats
+from lavgrid.solvers.compiled import jit
+from lavgrid.solvers.compiled.equations import CompiledEquations
+from lavgrid.solvers.compiled.layout import Layout, layout_of
 from lavgrid.solvers.interior import method
-from lavgrid.solvers.interior.compiled import jit, rows
-from lavgrid.solvers.interior.compiled.cholesky import Cholesky
-from lavgrid.solvers.interior.compiled.jacobian import Jacobian
-from lavgrid.solvers.interior.compiled.layout import Layout
+from lavgrid.solvers.interior.compiled import rows
 from lavgrid.solvers.interior.compiled.system import System
 from lavgrid.solvers.interior.point import Point
 from lavgrid.solvers.problem import Problem
 
+__all__ = ["Equations", "Workspace", "layout_of"]
+
+Equations = CompiledEquations
+
 jit.methods(Point, rows.Loops, jit.REORDERED, unchecked=("predict", "correct"))
-jit.methods(Cholesky, Cholesky, jit.IN_ORDER)
-jit.methods(System, Jacobian, jit.IN_ORDER)
 jit.methods(System, System, jit.IN_ORDER)
-
-
-def _entry(sources: int) -> Callable[[System, Point, bool], tuple[bool, int, int]]:
-    def run(system: System, point: Point, linear: bool) -> tuple[bool, int, int]:
-        proven, steps = method.minimise(system, point, linear)
-        return proven, steps, sources  # What a closure uses is part of numba's key to its cache.
-
-    return jit.entry(run)
-
-
 for _function in (method.minimise, method.approach, method.proves):
     jit.function(_function)
-_run = _entry(jit.sources())
 
 
-def layout_of(model: MeasurementModel) -> Layout:
-    """What all solves on one model share."""
-    return Layout(model)
+@jit.entry
+def _run(system: System, point: Point, linear: bool) -> tuple[bool, int]:
+    return method.minimise(system, point, linear)
 
 
 class Workspace:
     """The buffers and factors of one solve at a time."""
 
     def __init__(self, layout: Layout) -> None:
-        self._layout, self._system = layout, layout.system()
+        self._layout, self._system = layout, System(*layout.jacobian())
         self._point = Point.of(len(layout.rows))
 
     def minimise(
@@ -55,7 +43,7 @@ class Workspace:
         readings = model.residual(problem.z, start) if model.linear else problem.z
         np.take(np.where(weights > 0, readings, 0.0), self._layout.rows, out=system.readings)
         self._load(problem, weights, start - origin)
-        proven, steps, _ = _run(system, self._point, model.linear)
+        proven, steps = _run(system, self._point, model.linear)
         state = np.empty((len(system.state), 2))
         state[self._layout.variables] = system.state.view(float).reshape(-1, 2)
         return origin + state[:, : model.parts].ravel(), proven, steps

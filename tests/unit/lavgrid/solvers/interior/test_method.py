@@ -39,7 +39,7 @@ class AnyMatrix(LinearModel):
     flat_start = voltages = None
 
     def __init__(self, matrix):
-        self._angle_rows = np.array([], int)
+        self.angle_rows = np.array([], int)
         self._define(sparse.csr_array(matrix), np.zeros(len(matrix)))
 
 

@@ -15,8 +15,9 @@ from lavgrid import Estimator
 from lavgrid.simulation import Scenario, Simulator, place_meters
 from lavgrid.solvers import lav, linprog
 from lavgrid.solvers import problem as fit
+from lavgrid.solvers.compiled import jit
 from lavgrid.solvers.interior import method, portable, solver
-from lavgrid.solvers.interior.compiled import jit, workspace
+from lavgrid.solvers.interior.compiled import workspace
 from lavgrid.solvers.least_squares import LeastSquares
 from support.field import matpower_network
 from support.real_grids import each_model, estimator_of, load, truth_of
@@ -82,7 +83,7 @@ def test_a_solver_that_raises_or_returns_nonsense_gives_no_numbers(model, monkey
 
 
 def test_an_estimate_that_cannot_be_checked_is_not_reported(monkeypatch):
-    monkeypatch.setattr(LeastSquares, "step", lambda *_: 1 / 0)
+    monkeypatch.setattr(LeastSquares, "solve", lambda *_: 1 / 0)
     truth = truth_of(load())
     estimator = estimator_of(load(), truth, solver="interior")
     assert_no_numbers(estimator.estimate(truth.snapshot({"p2-3": 20}), wait=False).estimate)

@@ -11,8 +11,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lavgrid.numerics.arrays import Indices
-from lavgrid.solvers.interior.compiled.simd import subtract_product
-from lavgrid.solvers.interior.method import LOST_PIVOT
+from lavgrid.numerics.gain import LOST_PIVOT
+from lavgrid.solvers.compiled import jit
+from lavgrid.solvers.compiled.simd import combine, squared_length, subtract_product
 
 Records: TypeAlias = NDArray[Any]
 BLOCK = np.dtype([(name, float) for name in "abcd"], align=True)
@@ -90,3 +91,61 @@ class Cholesky(NamedTuple):
                 y -= v.b * known.x + v.d * known.y
             own.y = y = y * pivot.d
             own.x = (x - pivot.c * y) * pivot.a
+
+    def invert(self, inverse: Records) -> None:
+        """Put the inverse of L L' in `inverse`, on the pattern of L, by Takahashi's recurrence.
+
+        It is `decompose` in reverse: each finished column is passed on to those in its row.
+        """
+        starts, below, blocks, place = self.starts, self.below, self.blocks, self.place
+        for k in range(len(inverse)):
+            z = inverse[k]
+            z.a = z.b = z.c = z.d = 0.0
+        for j in range(len(place) - 1, -1, -1):
+            pivot, own = blocks[starts[j]], inverse[starts[j]]
+            a, d = pivot.a, pivot.d
+            c = -pivot.c * a * d
+            xx, xy, yx, yy = a, 0.0, c, d
+            for k in range(starts[j] + 1, starts[j + 1]):
+                z, v = inverse[k], blocks[k]
+                z.a, z.b, z.c, z.d = z.a * a + z.b * c, z.b * d, z.c * a + z.d * c, z.d * d
+                xx, xy = xx - v.a * z.a - v.c * z.c, xy - v.a * z.b - v.c * z.d
+                yx, yy = yx - v.b * z.a - v.d * z.c, yy - v.b * z.b - v.d * z.d
+                place[below[k]] = k
+            own.a, own.b, own.c, own.d = a * xx + c * yx, d * yx, d * yx, d * yy
+            for left in range(self.row_starts[j], self.row_starts[j + 1]):
+                u, target = blocks[self.in_row[left]], inverse[self.in_row[left]]
+                right = u.a, u.c, u.b, u.d
+                subtract_product(target, own, right)
+                xx = xy = yx = yy = 0.0
+                for k in range(self.in_row[left] + 1, self.column_end[left]):
+                    z, v = inverse[place[below[k]]], blocks[k]
+                    subtract_product(inverse[k], z, right)
+                    xx, xy = xx + z.a * v.a + z.c * v.c, xy + z.a * v.b + z.c * v.d
+                    yx, yy = yx + z.b * v.a + z.d * v.c, yy + z.b * v.b + z.d * v.d
+                target.a, target.b = target.a - xx, target.b - xy
+                target.c, target.d = target.c - yx, target.d - yy
+
+    def solve_lanes(self, lanes: Records) -> None:
+        """Apply the inverse of L L' to several vectors, which have a record for each state."""
+        starts, below, blocks = self.starts, self.below, self.blocks
+        for j in range(len(self.place)):
+            pivot, x, y = blocks[starts[j]], lanes[2 * j], lanes[2 * j + 1]
+            if squared_length(x) + squared_length(y) > 0:
+                combine(x, 0.0, x, pivot.a, y, 0.0)
+                combine(y, 0.0, x, -pivot.c * pivot.d, y, pivot.d)
+                for k in range(starts[j] + 1, starts[j + 1]):
+                    v = blocks[k]
+                    combine(lanes[2 * below[k]], 1.0, x, -v.a, y, -v.b)
+                    combine(lanes[2 * below[k] + 1], 1.0, x, -v.c, y, -v.d)
+        for j in range(len(self.place) - 1, -1, -1):
+            pivot, x, y = blocks[starts[j]], lanes[2 * j], lanes[2 * j + 1]
+            for k in range(starts[j] + 1, starts[j + 1]):
+                v, first, second = blocks[k], lanes[2 * below[k]], lanes[2 * below[k] + 1]
+                combine(x, 1.0, first, -v.a, second, -v.c)
+                combine(y, 1.0, first, -v.b, second, -v.d)
+            combine(y, 0.0, x, 0.0, y, pivot.d)
+            combine(x, 0.0, x, pivot.a, y, -pivot.c * pivot.a)
+
+
+jit.methods(Cholesky, Cholesky, jit.IN_ORDER)

@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable
+from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -10,6 +11,7 @@ from numba.core import types
 from numba.extending import overload_method, register_jitable
 
 from lavgrid.measurement import ac, base
+from lavgrid.numerics import gain
 from lavgrid.numerics.arrays import digest
 from lavgrid.solvers import lav
 
@@ -45,23 +47,28 @@ def function(plain: Callable[..., Any]) -> None:
 
 def entry(plain: _F) -> _F:
     """Compiled on first use, free of the GIL, and kept on disk if there is a place to write."""
-    options = {**_OPTIONS, "nogil": True}
+    options = {**_OPTIONS, "nogil": True, "fastmath": IN_ORDER}
+    # numba watches only an entry's own file, and names what it keeps after the function.
+    plain.__qualname__ += f"_{sources(Path(inspect.getfile(plain)).parent)}"
     try:
         return cast(_F, numba.njit(cache=True, **options)(plain))
     except RuntimeError:  # numba's word for having no folder that it can write
         return cast(_F, numba.njit(**options)(plain))
 
 
-def sources() -> int:
-    """A fingerprint of all that is compiled in. numba itself watches only an entry's own file."""
-    files = sorted(Path(__file__).parents[1].rglob("*.py"))
-    files += [Path(inspect.getfile(module)) for module in (lav, ac, base)]
-    return int(digest(*(file.read_text("utf-8") for file in files))[:8], 16)
+@cache
+def sources(folder: Path) -> str:
+    """A fingerprint of all that the entries in a folder can have compiled into them."""
+    shared = Path(__file__).parent
+    own = [] if folder == shared else sorted(folder.parent.rglob("*.py"))
+    constants = (Path(inspect.getfile(module)) for module in (lav, ac, base, gain))
+    files = [*sorted(shared.glob("*.py")), *own, *constants]
+    return digest(*(file.read_text("utf-8") for file in files))
 
 
 def _only_for(of: type, loop: Callable[..., Any]) -> Callable[..., Any]:
     def choose(*arguments: Any) -> Callable[..., Any] | None:
-        return loop if arguments[0].instance_class is of else None
+        return loop if issubclass(arguments[0].instance_class, of) else None
 
     choose.__signature__ = inspect.signature(loop)  # type: ignore[attr-defined]
     return choose

@@ -1,13 +1,15 @@
 """The order of rows and variables, and the factor's pattern: all that one topology fixes."""
 
+from weakref import WeakKeyDictionary
+
 import numpy as np
 import qdldl
 from scipy import sparse
 
 from lavgrid.measurement.base import POWER, MeasurementModel
 from lavgrid.numerics.arrays import Indices, Matrix, entries_of, entry_rows, pairs_within, pattern
-from lavgrid.solvers.interior.compiled.cholesky import BLOCK, PAIR, Cholesky
-from lavgrid.solvers.interior.compiled.system import System
+from lavgrid.solvers.compiled.cholesky import BLOCK, PAIR, Cholesky
+from lavgrid.solvers.compiled.jacobian import Jacobian
 
 
 class Layout:
@@ -40,13 +42,13 @@ class Layout:
         self._coefficient = matrix.data.astype(complex)
         self._rest = _unsigned(reads, own, np.sort(place[: forms.polar]), groups, targets)
 
-    def system(self) -> System:
+    def jacobian(self) -> Jacobian:
         """New buffers around the shared pattern."""
         rows, size = len(self.rows), len(self.variables)
         starts, below, row_starts, in_row, ends = self._factor
         blocks, scratch = np.zeros(len(below), BLOCK), np.zeros(size, np.uint32)
         reads, own, polar, groups, targets = self._rest
-        return System(
+        return Jacobian(
             starts=self._matrix[0],
             variable=self._matrix[1],
             coefficient=self._coefficient,
@@ -66,6 +68,16 @@ class Layout:
             entries=np.zeros(len(self._coefficient), PAIR),
             factors=Cholesky(starts, below, row_starts, in_row, ends, blocks, scratch),
         )
+
+
+_layouts: WeakKeyDictionary[MeasurementModel, Layout] = WeakKeyDictionary()
+
+
+def layout_of(model: MeasurementModel) -> Layout:
+    """What all solves on one model share. It is kept for as long as the model."""
+    if (layout := _layouts.get(model)) is None:
+        layout = _layouts[model] = Layout(model)
+    return layout
 
 
 def _eliminate(looks_at: Matrix) -> tuple[Matrix, Indices]:

@@ -3,10 +3,13 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from lavgrid.measurement.ac import NO_CURRENT_PU
 from lavgrid.measurement.base import ANGLE, MAGNITUDE, POWER, REAL_PART
 from lavgrid.numerics.arrays import Complexes, Floats, Indices
-from lavgrid.solvers.interior.compiled.cholesky import Cholesky, Records
+from lavgrid.solvers.compiled import jit
+from lavgrid.solvers.compiled.cholesky import Cholesky, Records
 
 
 class Jacobian(NamedTuple):
@@ -81,6 +84,35 @@ class Jacobian(NamedTuple):
                 size += abs(x) + abs(y)
         return size
 
+    def assemble(self, d: Floats, damping: float) -> None:
+        """Put A'(D + damping) A in the factors' blocks."""
+        starts, groups, entries = self.starts, self.groups, self.entries
+        blocks = self.factors.blocks
+        for k in range(len(blocks)):
+            block = blocks[k]
+            block.a = block.b = block.c = block.d = 0.0
+        pair = 0
+        for group in range(len(groups) - 1):
+            top, bottom = groups[group], groups[group + 1]
+            width = self.between(starts[top], starts[top + 1])
+            for first in range(width):
+                for second in range(first + 1):
+                    xx = xy = yx = yy = 0.0
+                    for i in range(top, bottom):
+                        u, v = entries[starts[i] + first], entries[starts[i] + second]
+                        x, y = (d[i] + damping) * u.x, (d[i] + damping) * u.y
+                        xx, xy, yx, yy = xx + x * v.x, xy + x * v.y, yx + y * v.x, yy + y * v.y
+                    block = blocks[self.targets[pair]]
+                    block.a += xx
+                    block.b += xy
+                    block.c += yx
+                    block.d += yy
+                    pair += 1
+
+    def between(self, first: int, second: int) -> int:
+        """A signed difference, since numba makes a float of an unsigned number and a signed one."""
+        return np.int64(second - first)  # type: ignore[return-value]
+
     def stiffness(self, squares: Floats) -> None:
         for i in range(len(squares)):
             total = 0.0
@@ -130,3 +162,6 @@ class Jacobian(NamedTuple):
         for j in range(len(self.step)):
             total += abs(self.step[j].x) + abs(self.step[j].y)
         return total
+
+
+jit.methods(Jacobian, Jacobian, jit.IN_ORDER)
