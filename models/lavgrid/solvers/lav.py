@@ -11,6 +11,7 @@ from lavgrid.numerics.gain import cap_exact_weights
 from lavgrid.solvers.linprog import solve_linprog
 from lavgrid.solvers.normal_equations import Factorise, PortableEquations
 from lavgrid.solvers.problem import Fit, Problem
+from lavgrid.solvers.vertex import vertex_near
 
 MAX_ITERATIONS = 60
 
@@ -26,7 +27,9 @@ LONGEST_STEP = 1.0
 """In radians or per unit. The Jacobian says nothing about what lies further away."""
 
 SUFFICIENT_GAIN = 0.1
-"""A step is taken if it brings this share of what it promised."""
+FAITHFUL_GAIN = 0.75
+"""A step is taken if it brings the first share of what it promised. With the second the trust
+region grows, and the rows that it fitted may be those of the optimum."""
 
 RECOVERY_SHARE = 0.125
 """Of the trust region, for the step that makes up for curvature. A full one would run on along the
@@ -124,26 +127,34 @@ def _descend(problem: Problem, weights: Floats, state: Floats) -> tuple[Floats, 
         if step is None:
             return state, False, iteration
         length = float(abs(step[: 2 * len(model.topology.node)]).max())
-        gain = _gain(weights, residual, residual - jacobian @ step)
-        noise = np.minimum(weights * abs(residual), NOISE_SIGMAS).sum()
-        stationary = gain <= STATIONARY_SIGMAS + STATIONARY_SHARE * noise
+        gain = _gain(weights, residual, foretold := residual - jacobian @ step)
         shortening = LONGEST_STEP / max(length, LONGEST_STEP)
         trial = state + shortening * step
         after = model.residual(rows, trial)
 
         origin, before, promised, reach = fallback or (state, residual, shortening * gain, length)
         achieved = _gain(weights, before, after)
-        if stationary and not fallback:
+        if not fallback and _is_stationary(weights, residual, gain):
             return (trial if achieved > 0 else state), True, iteration
+        if achieved >= FAITHFUL_GAIN * promised:
+            vertex = vertex_near(problem, weights, trial, foretold)
+            is_lower = vertex and _gain(weights, after, vertex.residual) > -STATIONARY_SIGMAS
+            if vertex and is_lower and _is_stationary(weights, vertex.residual, vertex.gain):
+                return vertex.state, True, iteration
         if achieved >= SUFFICIENT_GAIN * promised:
             state, residual, fallback = trial, after, None
-            radius *= 2 if achieved >= 0.75 * promised else 1
+            radius *= 2 if achieved >= FAITHFUL_GAIN * promised else 1
         elif not fallback:
             state, residual, fallback = trial, after, (origin, before, promised, reach)
         else:
             state, residual, fallback = origin, before, None
             radius = min(reach, LONGEST_STEP) / 4
     return state, False, MAX_ITERATIONS
+
+
+def _is_stationary(weights: Floats, residual: Floats, gain: float) -> bool:
+    noise = np.minimum(weights * abs(residual), NOISE_SIGMAS).sum()
+    return bool(gain <= STATIONARY_SIGMAS + STATIONARY_SHARE * noise)
 
 
 def _gain(weights: Floats, before: Floats, after: Floats) -> float:
