@@ -1,10 +1,11 @@
 """The order of a meters file, and the conversion between readings by id and readings in order."""
 
 import hashlib
-from collections.abc import Iterable, Iterator, Sequence
+import struct
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
-from itertools import chain, compress, repeat
+from itertools import chain, compress
 from typing import Any
 
 import numpy as np
@@ -49,6 +50,10 @@ class MeterOrder:
         """Each meter's position, by id."""
         return {name: place for place, name in enumerate(self.ids)}
 
+    def is_order_of(self, names: Collection[str]) -> bool:
+        """Whether these are all the ids, in order. That is quicker to see than to look each up."""
+        return len(names) == len(self.ids) and tuple(names) == self.ids
+
     def numbers(self, snapshot: Snapshot) -> Floats:
         """Put a snapshot's readings in order. Those of unknown ids are left out.
 
@@ -59,11 +64,11 @@ class MeterOrder:
         """
         if snapshot.packed is not None:
             return self._checked(snapshot.packed)
-        scalars, phasors = self._ids_by_shape
         values, numbers = snapshot.values, np.empty(self.size)
+        readings = list(values.values() if self.is_order_of(values) else map(values.get, self.ids))
+        scalars, phasors = (list(compress(readings, chosen)) for chosen in self._by_shape)
         try:
-            plain = np.array(list(map(values.get, scalars)), float).reshape(len(scalars))
-            polar = _as_pairs(list(map(values.get, phasors, repeat(_NO_PHASOR))))
+            plain, polar = as_floats(scalars).reshape(len(scalars)), _as_pairs(phasors)
         except (ValueError, TypeError, OverflowError):
             raise InputError(*self._misshapen(snapshot)) from None
         numbers[self.first_row[~self.is_phasor]] = plain
@@ -94,8 +99,8 @@ class MeterOrder:
         return replace(snapshot, values=values, packed=None)
 
     @cached_property
-    def _ids_by_shape(self) -> tuple[tuple[str, ...], tuple[str, ...]]:
-        return tuple(compress(self.ids, ~self.is_phasor)), tuple(compress(self.ids, self.is_phasor))
+    def _by_shape(self) -> tuple[list[bool], list[bool]]:
+        return (~self.is_phasor).tolist(), self.is_phasor.tolist()
 
     def _checked(self, packed: Packed) -> Floats:
         if packed.meter_order != self.fingerprint:
@@ -120,11 +125,21 @@ class MeterOrder:
                 yield Fault(f"expected {wanted}, got {reading!r:.60}", f"values.{name}")
 
 
+def as_floats(numbers: Sequence[Any]) -> Floats:
+    """Convert a list as `np.array` does, with NaN for None. `struct` is three times as quick."""
+    floats = np.empty(len(numbers))
+    try:
+        struct.Struct(f"{len(numbers)}d").pack_into(floats.data, 0, *numbers)
+    except (struct.error, TypeError):
+        return np.array(numbers, float)
+    return floats
+
+
 def _as_pairs(readings: Sequence[Any]) -> Floats:
     """Shape (readings, 2). numpy reads a flat run of numbers far faster than many small tuples."""
     kinds = set(map(type, readings))
     if type(None) in kinds:
         readings = [_NO_PHASOR if reading is None else reading for reading in readings]
     if kinds <= {tuple, list, type(None)} and set(map(len, readings)) == {2}:
-        return np.fromiter(chain.from_iterable(readings), float, 2 * len(readings)).reshape(-1, 2)
+        return as_floats(list(chain.from_iterable(readings))).reshape(len(readings), 2)
     return np.array(readings, float).reshape(len(readings), 2)

@@ -272,8 +272,9 @@ class Meters:
 
     def unknown(self, snapshot: Snapshot) -> tuple[str, ...]:
         """Return the ids in a snapshot that belong to no meter, sorted."""
-        named = chain(snapshot.values, snapshot.invalid)
-        return tuple(sorted({*filterfalse(self.index.__contains__, named)}))
+        values = () if self._order.is_order_of(snapshot.values) else snapshot.values
+        unknown = filterfalse(self.index.__contains__, chain(values, snapshot.invalid))
+        return tuple(sorted(set(unknown)))
 
     def readings(self, z: Floats, chosen: Indices | None = None) -> dict[str, Reading]:
         """Convert a measurement vector to a snapshot's values: the inverse of `rows`.

@@ -10,7 +10,6 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import msgspec
-import numpy as np
 
 from lavgrid.errors import Fault, InputError
 from lavgrid.formats.snapshots.fields import SCHEMA, WireSnapshot, WireTap, check_fields
@@ -18,6 +17,7 @@ from lavgrid.formats.snapshots.json_limits import MOST_BYTES, check_nesting, che
 from lavgrid.formats.tabular.cells import plain_spaces
 from lavgrid.formats.tabular.text import FilePath, faults_in, stream_lines
 from lavgrid.grid.switching import Switching, Tap
+from lavgrid.measurement.meter_order import as_floats
 from lavgrid.measurement.snapshot import Packed, Snapshot
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
@@ -61,7 +61,8 @@ def decode_snapshot(payload: bytes) -> Snapshot:
     """
     wire = _decode(payload)
     values = wire.values if isinstance(wire.values, dict) else {}
-    if not payload.isascii() or b"\\u" in payload:
+    # One byte is found far sooner than two.
+    if not payload.isascii() or (b"\\" in payload and b"\\u" in payload):
         values = {plain_spaces(name): value for name, value in values.items()}
     return Snapshot(
         values=values,
@@ -162,7 +163,7 @@ def _decode(payload: bytes) -> WireSnapshot:
 def _packed(wire: WireSnapshot) -> Packed | None:
     if isinstance(wire.values, dict):
         return None
-    return Packed(str(wire.meter_order), np.array(wire.values, float))
+    return Packed(str(wire.meter_order), as_floats(wire.values))
 
 
 def _parse(payload: bytes) -> Any:

@@ -6,7 +6,7 @@ import json
 import numpy as np
 import pytest
 
-from lavgrid import Estimator, InputError, Meters, read_network
+from lavgrid import Estimator, InputError, Meters, Snapshot, read_network
 from lavgrid.formats.snapshots.json_codec import decode_snapshot, encode_snapshot
 from lavgrid.simulation import Scenario, Simulator, place_meters
 
@@ -62,3 +62,18 @@ def test_numbers_in_another_order_or_count_are_refused(meters):
         decoded(document | {"values": [1, "2"]})
     with pytest.raises(InputError, match="a list needs meter_order"):
         decoded(document | {"meter_order": None})
+
+
+def test_readings_by_id_give_the_same_numbers_in_any_order(meters):
+    given = Simulator(meters).step().snapshot.values
+    values = {**given, meters.ids[0]: None, meters.ids[-1]: None, meters.ids[-2]: [1, None]}
+    expected = [
+        number
+        for meter, is_phasor in zip(meters.ids, meters.is_phasor, strict=True)
+        for number in ((values[meter] or (None, None)) if is_phasor else [values[meter]])
+    ]
+    for each in (values, dict(reversed(values.items()))):
+        numbers = meters.pack(Snapshot(each)).packed.numbers
+        np.testing.assert_array_equal(numbers, np.array(expected, float))
+    renamed = {name.replace(meters.ids[-1], "stray"): value for name, value in values.items()}
+    assert meters.unknown(Snapshot(renamed)) == ("stray",)
