@@ -14,9 +14,10 @@ from threading import Event, Thread
 
 import numpy as np
 
+from frames import ALL_FRESH, BAD_SHARE
 from lavgrid.formats.snapshots.json_codec import encode_snapshot
 from lavgrid.simulation import Scenario, Simulator
-from live import GROSS_SHARE, Source, Stopwatch, megabytes, row, settle, table
+from live import Source, Stopwatch, megabytes, row, settle, table
 from support.apache_kafka import single_broker, started
 
 SPIKE = 5
@@ -71,7 +72,7 @@ def sampled(worker, broker):
 def soak(options):
     """A random branch trips every 10 s. For half of each minute, 1% of meters drop out."""
     source, rate, runs = Source("case118", "scada"), options.rate, []
-    scenario = Scenario(gross_share=GROSS_SHARE, outages=("random",), switch_every=5 * rate)
+    scenario = Scenario(gross_share=BAD_SHARE, outages=("random",), switch_every=5 * rate)
     whole = Simulator(source.meters, scenario, rate=rate)
     lossy = Simulator(source.meters, replace(scenario, missing_share=0.01), seed=1, rate=rate)
 
@@ -133,7 +134,7 @@ def by_load(runs, samples):
 
 def overload(_):
     """Three times what `linprog` can solve."""
-    source = Source("case118", "scada")
+    source = Source("case118", "scada", ALL_FRESH)
     table("`max_age`", "Seconds", "Lag", "Stale", "Age of the newest estimate", "Memory")
     for max_age in (0, 1):
         with (
