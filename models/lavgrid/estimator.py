@@ -3,7 +3,7 @@
 import logging
 import math
 import time
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import cache, partial
 from typing import TYPE_CHECKING
 
@@ -21,6 +21,7 @@ from lavgrid.estimation.fitting import (
     lav_problem,
     reject_implausible_voltages,
 )
+from lavgrid.estimation.hand_over import hand_over
 from lavgrid.estimation.plan_cache import PlanCache, Recall, WeightPlan, wls_plan
 from lavgrid.estimation.refinement import Verification, verify
 from lavgrid.estimation.result_builder import Attempt, Solution, build_result
@@ -258,31 +259,35 @@ class Estimator:
             return Attempt()
         problem = least_squares_problem(observation, self._solver.factorise)
         try:
+            # The previous frame may be in flight, so it is asked for no sooner than it is needed.
             innovations = cache(lambda: innovations_of(observation, turn.previous()))
-            if self._tracks and (
-                verification := verify_from_previous(system, problem, innovations())
-            ):
-                first = in_place_of_lav(problem, plan, verification.fit)
-                self._start.remember(system, first.state)
-            else:
-                first = self._first_fit(system, problem, plan)
-                if not first.converged:
-                    return Attempt(first, time.perf_counter() - started)
-                verification = verify(problem, first.state, innovations())
+            first, verification = self._verified_fit(system, problem, plan, innovations)
+            if verification is None:
+                return Attempt(first, time.perf_counter() - started)
             seconds = time.perf_counter() - started
-            solution = self._check(observation, first, verification, innovations())
+            solution = self._check(observation, first, verification, innovations(), turn)
         except Exception:
             # An estimate that could not be checked is no better than one that was not found.
             logging.getLogger(__name__).exception("the solver failed")
             failure = Fit(system.model.flat_start(), observation.z, False, 0, np.nan)
             return Attempt(failure, time.perf_counter() - started)
         self._preparation.remember(observation, solution.state, solution.doubtful_buses)
-        turn.remember(solution.assessment.memory)
         return Attempt(first, seconds, solution)
 
-    def _first_fit(self, system: ObservedSystem, problem: Problem, plan: WeightPlan) -> Fit:
-        fit = self._fit(system, lav_problem(problem, plan) if self._follows_plan else problem)
-        return reject_implausible_voltages(system, fit)
+    def _verified_fit(
+        self,
+        system: ObservedSystem,
+        problem: Problem,
+        plan: WeightPlan,
+        innovations: Callable[[], Innovations],
+    ) -> tuple[Fit, Verification | None]:
+        """The first fit, and if it has converged the joint test that starts from it."""
+        if self._tracks and (tracked := verify_from_previous(system, problem, innovations())):
+            self._start.remember(system, tracked.fit.state)
+            return in_place_of_lav(problem, plan, tracked.fit), tracked
+        first = self._fit(system, lav_problem(problem, plan) if self._follows_plan else problem)
+        first = reject_implausible_voltages(system, first)
+        return first, verify(problem, first.state, innovations()) if first.converged else None
 
     def _check(
         self,
@@ -290,14 +295,16 @@ class Estimator:
         first: Fit,
         verification: Verification,
         innovations: Innovations,
+        turn: Turn,
     ) -> Solution:
+        handed = hand_over(observation, verification, innovations, self._streams.lookback)
+        turn.remember(handed.memory)
         fit, problem = verification.fit if self._refines else first, verification.problem
         bad = bad_meters(observation, problem, fit, verification.bad if self._refines else None)
         branches = self._branches.suspects(
             observation, problem, fit, bad, verification.linearisation
         )
-        lookback = self._streams.lookback
-        assessment = assess(observation, verification, fit.state, branches, innovations, lookback)
+        assessment = assess(observation, verification, fit.state, branches, innovations, handed)
         return Solution(fit.state, verification, BadData(bad, tuple(branches)), assessment)
 
 

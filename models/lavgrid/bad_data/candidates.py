@@ -94,7 +94,8 @@ class Linearisation:
     def pivots(self) -> Floats:
         """The variance of each row's residual: at most 1 if it is believed, and else at least 1."""
         explained = self.weights**2 * self.least_squares.row_variances
-        pivots: Floats = np.maximum((self.weights > 0) - explained, 0.0)
+        pivots: Floats = np.sign(self.weights) - explained
+        pivots[pivots < 0] = 0.0
         pivots[self.out_rows] = 1 + explained[self.out_rows]
         return pivots
 
@@ -151,7 +152,7 @@ class Linearisation:
     def step_to(self, moved: Indices) -> Floats:
         """The further step that moving these meters across, into the fit or out of it, brings."""
         parts, k, r = self._system_of(moved)
-        k[np.diag_indices_from(k)] += TRACE_VARIANCE * ~self.suspects[moved].repeat(parts)
+        k.flat[:: len(k) + 1] += TRACE_VARIANCE * ~self.suspects[moved].repeat(parts)
         pulls = -np.asarray(np.linalg.solve(k, r), float)[self._places(moved, parts)]
         return self.step_towards(self.meters.rows_of(moved), pulls)
 
@@ -167,7 +168,7 @@ class Linearisation:
         rows, r, own = self.meters.rows_of(chosen), np.zeros(len(square)), np.ones(len(square))
         r[places] = self.residuals[rows]
         own[places] -= 2 * self.suspects[self.meters.row_meter[rows]]
-        square[np.diag_indices_from(square)] += own
+        square.flat[:: len(r) + 1] += own
         return parts, square, r
 
     def _places(self, chosen: Indices, parts: int) -> Indices:

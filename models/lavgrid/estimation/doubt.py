@@ -40,9 +40,6 @@ is more likely wrong than the meters."""
 
 NEAR_MISFIT_SIGMAS = 3.0
 
-FEW_METERS = 8
-"""For under one meter in so many, it is quicker to go through their rows than through all."""
-
 
 class Doubt(NamedTuple):
     reason: str
@@ -115,9 +112,12 @@ class Doubts:
             )
             yield Doubt(reason, self._seen_by(far) if far.any() else every_bus)
         if np.count_nonzero(bad := verification.bad) >= CROWDED_METERS:
-            if (buses := (against := self._meters_seeing(bad)) >= CROWDED_METERS).any():
-                buses &= against >= self._meters_seeing(
-                    verification.believed_rows[meters.first_row]
+            buses = (against := self._meters_seeing(bad)) >= CROWDED_METERS
+            if len(crowded := np.flatnonzero(buses)):
+                entries, sizes = entries_of(seeing := problem.model.meters_seeing, crowded)
+                believed = verification.believed_rows[meters.first_row[seeing.indices[entries]]]
+                buses[crowded] = against[crowded] >= np.add.reduceat(
+                    1 * believed, sizes.cumsum() - sizes
                 )
             if buses.any():
                 names = in_prose(problem.model.topology.network.buses.ids, np.flatnonzero(buses))
@@ -162,8 +162,8 @@ class Doubts:
         buses: Mask = abs(other_vm - vm) > BAR_SIGMAS * self.bars.vm_pu
         buses |= abs(wrap(other_va - va)) > BAR_SIGMAS * self.bars.va_rad
         meters, branches = model.meters, model.topology.network.branches
-        moved = meters.sizes(moves) > METER_SIGMAS
-        on_branch = meters.branch[moved & (meters.branch != NO_BRANCH)]
+        moved = np.flatnonzero(meters.reduced(moves**2) > METER_SIGMAS**2)
+        on_branch = np.extract(meters.branch[moved] != NO_BRANCH, meters.branch[moved])
         for ends in (meters.bus[moved], branches.from_bus[on_branch], branches.to_bus[on_branch]):
             buses[ends] = True
         return buses
@@ -171,17 +171,11 @@ class Doubts:
     def _seen_by(self, chosen: Mask) -> Mask:
         return np.greater(self._meters_seeing(chosen), 0)
 
-    def _meters_seeing(self, chosen: Mask) -> Floats:
+    def _meters_seeing(self, chosen: Mask) -> Indices:
         """By bus, how many of these meters depend on its voltage."""
-        model = self.verification.problem.model
-        first_rows = model.meters.first_row[chosen]
-        if len(first_rows) * FEW_METERS < len(chosen):
-            columns = model.pattern.indices[entries_of(model.pattern, first_rows)[0]]
-            by_state = np.bincount(columns, minlength=model.pattern.shape[1])
-        else:
-            by_state = np.bincount(first_rows, minlength=len(model.row_kind)) @ model.pattern
-        by_variable = np.maximum(by_state[:: model.parts], by_state[model.parts - 1 :: model.parts])
-        return np.asarray(by_variable[model.topology.node])
+        seen = self.verification.problem.model.buses_seen
+        buses = seen.indices[entries_of(seen, np.flatnonzero(chosen))[0]]
+        return np.bincount(buses, minlength=seen.shape[1])
 
 
 def ambiguous_groups(rivals: Sequence[Rival]) -> list[tuple[Indices, list[Rival]]]:
@@ -201,7 +195,7 @@ def weak_suspects(verification: Verification) -> Mask:
     """By meter, the believed ones that are barely checked, and whose residual is unusual."""
     linearisation = verification.linearisation
     meters = linearisation.meters
-    weak = (linearisation.squares > 0) & (linearisation.meter_pivots < WEAK_REDUNDANCY)
-    limit = threshold(int(weak.sum()), WEAK_FALSE_ALARM_RATE)
-    suspects: Mask = weak & (linearisation.squares > squared_limits(limit, meters.is_phasor))
-    return suspects
+    weak: Mask = (linearisation.squares > 0) & (linearisation.meter_pivots < WEAK_REDUNDANCY)
+    limit = threshold(int(np.count_nonzero(weak)), WEAK_FALSE_ALARM_RATE)
+    weak[weak] = linearisation.squares[weak] > squared_limits(limit, meters.is_phasor[weak])
+    return weak

@@ -18,6 +18,7 @@ from lavgrid.numerics.arrays import (
     Mask,
     Matrix,
     entry_rows,
+    pattern,
     scale_rows,
     with_entries,
     wrap,
@@ -193,6 +194,21 @@ class MeasurementModel(ABC):
     def gain_pattern(self) -> GainPattern:
         """The pattern of H'H, which every least-squares step on this model shares."""
         return GainPattern(self.pattern, paired=self.parts == 2)
+
+    @cached_property
+    def buses_seen(self) -> Matrix:
+        """Of shape (meters, buses), with a one where a meter depends on a bus's voltage."""
+        rows, node = self.pattern[self.meters.first_row], self.topology.node
+        columns = (self.parts * node[:, None] + np.arange(self.parts)).ravel()
+        entries = np.ones(len(columns)), (columns, np.arange(len(node)).repeat(self.parts))
+        return pattern(
+            sparse.csr_array(rows @ sparse.csr_array(entries, (rows.shape[1], len(node))))
+        )
+
+    @cached_property
+    def meters_seeing(self) -> Matrix:
+        """The transpose of `buses_seen`."""
+        return sparse.csr_array(self.buses_seen.T)
 
     @cached_property
     def has_ammeters(self) -> bool:

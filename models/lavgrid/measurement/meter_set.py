@@ -268,6 +268,8 @@ class Meters:
         first = self.first_row[chosen]
         if len(self.row_meter) == len(self) or not len(first):
             return first
+        if len(self.row_meter) == 2 * len(self):
+            return (first[:, None] + (0, 1)).ravel()
         return ranges(first, 1 + self.is_phasor[chosen])
 
     def unknown(self, snapshot: Snapshot) -> tuple[str, ...]:

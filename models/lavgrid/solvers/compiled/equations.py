@@ -108,11 +108,11 @@ class CompiledEquations:
         return -products.reshape(-1, 2, 2)
 
     def _by_column(self, kernel: Callable[..., None], given: Floats, size: int) -> Floats:
-        found = np.empty((*given.shape[1:], size))
-        columns = np.atleast_2d(np.ascontiguousarray(given.T)), np.atleast_2d(found)
-        for column, result in zip(*columns, strict=True):
-            kernel(*self._both, column, result)
-        return found.T
+        if given.ndim > 1:
+            columns = [self._by_column(kernel, column, size) for column in given.T]
+            return np.array(columns).reshape(-1, size).T
+        kernel(*self._both, np.ascontiguousarray(given), found := np.empty(size))
+        return found
 
     @cached_property
     def _inverse(self) -> tuple[Floats, Floats]:

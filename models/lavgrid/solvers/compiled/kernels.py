@@ -53,9 +53,14 @@ def factor(h: Jacobian, order: Order, weights: Floats) -> float:
 
 @jit.entry
 def solve(h: Jacobian, order: Order, pulls: Floats, step: Floats) -> None:
+    for j in range(len(h.step)):
+        h.step[j].x = h.step[j].y = 0.0
     for i in range(len(pulls)):
-        h.readings[i] = pulls[order.rows[i]]
-    h.gather(h.readings)
+        amount = pulls[order.rows[i]]
+        if amount != 0:
+            for k in range(h.starts[i], h.starts[i + 1]):
+                entry, target = h.entries[k], h.step[h.variable[k]]
+                target.x, target.y = target.x + amount * entry.x, target.y + amount * entry.y
     h.factors.forward(h.step)
     h.factors.backward(h.step)
     for j in range(len(h.step)):
