@@ -64,7 +64,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--frames", type=int, default=5 * CYCLE, help="A tenth on large grids.")
     frames = parser.parse_args().frames
-    for stage in ("innovations_of", "verify", "assess"):
+    for stage in ("innovations_of", "verify", "hand_over", "assess"):
         setattr(stages, stage, timed(getattr(stages, stage)))
     print(f"| Grid | Rows | {' | '.join(STREAMS)} |\n|---|--:|{'--:|' * len(STREAMS)}")
     for grid, make in GRIDS.items():

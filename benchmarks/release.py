@@ -24,7 +24,7 @@ def answer(value):
     pickle.dump(value, sys.stdout.buffer)
     sys.stdout.buffer.flush()
 
-path, meters, options, wait = next(asked := requests())
+path, meters, options = next(asked := requests())
 network = read_network(path)
 meters = Meters(network, [Meter(**fields) for fields in meters])
 estimator = Estimator(network, meters, **options)
@@ -33,7 +33,7 @@ answer(None)
 for numbers, when in asked:
     snapshot = Snapshot({}, time=when, packed=Packed(meters.order, numbers))
     started = time.process_time()
-    estimate = estimator.estimate(snapshot, wait=wait).estimate
+    estimate = estimator.estimate(snapshot, wait=False).estimate
     answer((time.process_time() - started, estimate.status))
 """
 
@@ -57,7 +57,7 @@ def environment():
 
 
 @contextmanager
-def released_estimator(network_path, meters, wait, **options):
+def released_estimator(network_path, meters, **options):
     """A function that has the release estimate a compact snapshot, and gives its CPU seconds."""
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
     with subprocess.Popen([sys.executable, "-c", _SERVE], env=environment(), **pipes) as process:
@@ -73,5 +73,5 @@ def released_estimator(network_path, meters, wait, **options):
             return seconds
 
         fields = "id", "kind", "bus", "sigma", "to_bus", "circuit", "branch", "unit"
-        ask(network_path, [{f: getattr(m, f) for f in fields} for m in meters], options, wait)
+        ask(network_path, [{f: getattr(m, f) for f in fields} for m in meters], options)
         yield estimate
