@@ -167,7 +167,7 @@ def lav(count):
 
 
 def sizes(count, cases=("case118", "case300", *PEGASE)):
-    """The mean call in ms by the size of the grid, and with a new 1% of meters missing each time."""
+    """The mean call in ms by the size of the grid, and with a new 1% of meters missing."""
     table("Work", "Buses", "Rows", "`interior`", "`fast`", "`fast`, 1% missing", "Peak memory, MB")
     for case in cases:
         for placement in ("pmu", "scada"):
