@@ -8,11 +8,12 @@ from itertools import islice
 import numpy as np
 import pytest
 
-from lavgrid import Configuration, Estimator, Meters, Snapshot
+from lavgrid import Configuration, Estimator, Meters, Snapshot, read_meters, read_network
 from lavgrid.estimator import system_of
+from lavgrid.robustness import study_robustness
 from lavgrid.robustness.streams import stream
 from lavgrid.simulation import Scenario, Simulator, place_meters
-from support.field import matpower_network
+from support.field import CASES, matpower_network
 
 
 def placed(case="case30", placement="scada"):
@@ -131,3 +132,11 @@ def test_it_works_without_numba(monkeypatch):
     for frame in islice(Simulator(meters, Scenario(gross_share=0.02)), 5):
         assert_same(result := portable(frame.snapshot), compiled(frame.snapshot))
     assert result.estimate.iterations == 0
+
+
+def test_a_real_step_at_a_barely_checked_meter_is_not_taken_for_a_fault():
+    """Without that meter the AC fit wanders far off, and from there the meter looks bad."""
+    meters = read_meters(CASES / "ieee14-paper/meters.csv", read_network("ieee14"))
+    options = {"methods": ["default"], "streams": ["load-steps"], "noise_free": False}
+    (score,) = study_robustness(meters, seed=10, trials=80, solver="fast", **options).streams
+    assert score.misled == 0
