@@ -22,7 +22,7 @@ from lavgrid.estimation.fitting import (
     reject_implausible_voltages,
 )
 from lavgrid.estimation.hand_over import hand_over
-from lavgrid.estimation.plan_cache import PlanCache, Recall, WeightPlan, wls_plan
+from lavgrid.estimation.plan_cache import PlanCache, Recall, WeightPlan
 from lavgrid.estimation.refinement import Verification, verify
 from lavgrid.estimation.result_builder import Attempt, Solution, build_result
 from lavgrid.estimation.tracked_fit import verify_from_previous
@@ -250,8 +250,9 @@ class Estimator:
         self._plans.adopt(report)
 
     def _plan(self, system: ObservedSystem, wait: bool) -> WeightPlan:
-        plan = self._plans.plan(system) if wait else self._plans.plan_or_interim(system)
-        return plan if self._follows_plan else wls_plan(system, plan)
+        if not self._follows_plan:
+            return self._plans.for_wls(system, wait)
+        return self._plans.plan(system) if wait else self._plans.plan_or_interim(system)
 
     def _solve(self, observation: Observation, plan: WeightPlan, turn: Turn) -> Attempt:
         system, started = observation.system, time.perf_counter()

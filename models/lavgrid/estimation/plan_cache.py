@@ -10,9 +10,11 @@ from typing import Self
 import numpy as np
 
 from lavgrid.errors import Fault, InputError
-from lavgrid.leverage.analysis import add_ammeters, analyse, with_exposure_at
+from lavgrid.estimation.deferred_flags import Lists
+from lavgrid.leverage.analysis import Reuse, analyse, with_exposure_at
 from lavgrid.leverage.certificate_cache import CertificateCache
-from lavgrid.leverage.margins import Margins, Progress
+from lavgrid.leverage.margins import CRITICAL, SAFE, Margins, Progress
+from lavgrid.leverage.verdicts import Verdicts
 from lavgrid.leverage.weighted_jacobian import WeightedJacobian
 from lavgrid.measurement.ac import AcModel
 from lavgrid.measurement.meter_set import Meters
@@ -44,6 +46,8 @@ class WeightPlan:
     exposed: Mask
     report: LeverageReport | None
     """None for an interim plan."""
+    later: Lists | None = None
+    """If the analysis has been put off, gives the `names` that it finds."""
 
     @classmethod
     def of(cls, meters: Meters, report: LeverageReport) -> Self:
@@ -76,13 +80,6 @@ class WeightPlan:
         return dict(zip(self.meters.names(lowered), self.weights[lowered].tolist(), strict=True))
 
 
-def wls_plan(system: ObservedSystem, plan: WeightPlan) -> WeightPlan:
-    """Give every active meter weight 1, and mark all but exact constraints as exposed."""
-    active = system.active
-    exposed = active & (plan.meters.sigma > 0)
-    return replace(plan, active=active, weights=active.astype(float), exposed=exposed)
-
-
 class _ReusedCertificates:
     """Starts each analysis from the certificates of the one before."""
 
@@ -94,10 +91,35 @@ class _ReusedCertificates:
     def margins(self, jacobian: Matrix, progress: Progress | None) -> Margins:
         earlier = self._certificates
         same = earlier is not None and jacobian is self._jacobian
-        rows = earlier.rows if earlier and same else weighted_jacobian(self._meters, jacobian)
+        rows = earlier.jacobian if earlier and same else weighted_jacobian(self._meters, jacobian)
         margins = Margins(rows, earlier, progress)
         self._jacobian, self._certificates = jacobian, margins.pool
         return margins
+
+
+class _Analyser:
+    """Analyses one configuration after another, and reuses all that still holds."""
+
+    def __init__(self, meters: Meters, policy: PolicyName, exact_margins: bool) -> None:
+        self._meters, self._options = meters, (policy, exact_margins, Reuse(len(meters)))
+        self._flat, self._loaded = _ReusedCertificates(meters), _ReusedCertificates(meters)
+        self._verdicts = Verdicts(meters.ids)
+
+    def plan(self, system: ObservedSystem, progress: Progress | None) -> WeightPlan:
+        started = time.perf_counter()
+        topology, deciding = system.model.topology, system.deciding
+        margins = self._flat.margins(system.jacobian, progress)
+        found = analyse(margins, deciding, system.active & ~deciding, system.gain, *self._options)
+        if isinstance(system.model, AcModel):
+            loaded = self._loaded.margins(system.model.loaded_design, None)
+            found = with_exposure_at(loaded, margins, deciding, found)
+        rows = self._verdicts.of(found, why_unused(system))
+        opened = np.flatnonzero(topology.network.branches.in_service & ~topology.closed)
+        names = tuple(topology.network.branch_names[branch] for branch in opened)
+        seconds = time.perf_counter() - started
+        report = LeverageReport(system.fingerprint, names, "exact", seconds, rows)
+        lists = found.verdict < SAFE, found.verdict == CRITICAL, found.exposed
+        return WeightPlan(self._meters, system.active, found.weights, *lists, report)
 
 
 class PlanCache:
@@ -115,7 +137,7 @@ class PlanCache:
         self._zero_injections, self._meters = zero_injections, zero_injections.meters
         self._policy, self._exact_margins = policy, exact_margins
         self._plans: Cache[WeightPlan] = Cache(size)
-        self._flat, self._loaded = (_ReusedCertificates(self._meters) for _ in range(2))
+        self._analyser: _Analyser | None = None
         self._analysing = threading.Lock()
         self.recall: Recall = lambda _: None
 
@@ -127,10 +149,7 @@ class PlanCache:
         if (plan := self._at_hand(system)) is not None:
             return plan
         with self._analysing:
-            return self._plans.fetch(
-                system.fingerprint,
-                lambda: WeightPlan.of(self._meters, self._analyse(system, progress)),
-            )
+            return self._plans.fetch(system.fingerprint, lambda: self._analyse(system, progress))
 
     def plan_or_interim(self, system: ObservedSystem) -> WeightPlan:
         """The configuration's plan, or else one that is safe to use until it has one.
@@ -149,6 +168,19 @@ class PlanCache:
         lists = near.leverage & active, near.critical & active, (near.exposed | restored) & active
         return WeightPlan(self._meters, active, weights * active, *lists, None)
 
+    def for_wls(self, system: ObservedSystem, wait: bool) -> WeightPlan:
+        """Weight 1 for every active meter, with all but exact constraints exposed.
+
+        WLS uses no analysis, so none is made here. With `wait` it is put off until it is read.
+        """
+        active, none = system.active, np.zeros_like(system.active)
+        plan = self._at_hand(system) if wait else self.plan_or_interim(system)
+        if plan is None:
+            plan = WeightPlan(self._meters, active, active.astype(float), none, none, none, None)
+            plan = replace(plan, later=lambda: self.plan(system).names)
+        exposed = active & (self._meters.sigma > 0)
+        return replace(plan, active=active, weights=active.astype(float), exposed=exposed)
+
     def adopt(self, report: LeverageReport) -> WeightPlan:
         """Keep the plan of a report on the user's meters. Raises ValueError if it is on others."""
         report = self._zero_injections.restore(report)
@@ -163,23 +195,12 @@ class PlanCache:
             return self.adopt(report)
         return plan
 
-    def _analyse(self, system: ObservedSystem, progress: Progress | None) -> LeverageReport:
-        started = time.perf_counter()
-        meters, topology = self._meters, system.model.topology
-        margins = self._flat.margins(system.jacobian, progress)
-        in_gain = (system.decisive_weights > 0).astype(float)
-        options = self._policy, self._exact_margins
-        analysis = analyse(margins, system.deciding, system.gain, in_gain, *options)
-        if isinstance(system.model, AcModel):
-            loaded = self._loaded.margins(system.model.loaded_design, None)
-            analysis = with_exposure_at(loaded, margins, analysis)
-        if (ammeters := system.active & ~system.deciding).any():
-            analysis = add_ammeters(margins, analysis, system.active, ammeters, *options)
-        verdicts = analysis.verdicts(meters.ids, why_unused(system))
-        opened = np.flatnonzero(topology.network.branches.in_service & ~topology.closed)
-        names = tuple(topology.network.branch_names[branch] for branch in opened)
-        seconds = time.perf_counter() - started
-        return LeverageReport(system.fingerprint, names, "exact", seconds, verdicts)
+    def _analyse(self, system: ObservedSystem, progress: Progress | None) -> WeightPlan:
+        analyser = self._analyser or _Analyser(self._meters, self._policy, self._exact_margins)
+        self._analyser = None  # An analysis that is interrupted may leave its caches half changed.
+        plan = analyser.plan(system, progress)
+        self._analyser = analyser
+        return plan
 
 
 def weighted_jacobian(meters: Meters, jacobian: Matrix) -> WeightedJacobian:

@@ -7,6 +7,7 @@ import numpy as np
 
 from lavgrid.bad_data.detection import BadData
 from lavgrid.estimation.assessment import Assessment
+from lavgrid.estimation.deferred_flags import deferred
 from lavgrid.estimation.plan_cache import WeightPlan
 from lavgrid.estimation.quality import NOT_CONVERGED, NOTHING_OBSERVABLE, quality_of
 from lavgrid.estimation.refinement import Verification
@@ -90,7 +91,7 @@ def build_result(
         snapshot.id,
         Configuration(snapshot.switching, missing),
         estimate,
-        flags,
+        deferred(flags, plan.later) if plan.later else flags,
         _residuals(meters, observation, solution),
         powers,
         Tabulator(meters, estimate, observation.system.model.topology, _solved(solution), powers),

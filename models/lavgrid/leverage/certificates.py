@@ -7,8 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from lavgrid.leverage.certificate_cache import Vector
+from lavgrid.leverage.certificate_cache import NO_CERTIFICATE
 from lavgrid.leverage.margins import CRITICAL, SAFE, Margins
+from lavgrid.leverage.sparse_vectors import SparseVectors
 from lavgrid.leverage.weighted_jacobian import CRITICAL_MARGIN, LEVERAGE_MARGIN
 from lavgrid.numerics.arrays import Floats, Mask, Matrix
 from lavgrid.reprs import short_repr
@@ -108,17 +109,22 @@ def certificates(margins: Margins, weights: Floats) -> dict[int, Certificate]:
         SolverError: HiGHS failed on a linear program.
     """
     jacobian, verdict = margins.jacobian, margins.grade(weights).grade
-    supports, found = margins.pool.best_supports(weights), {}
-    for meter in np.flatnonzero((weights > 0) & ~jacobian.exact).tolist():
+    pool, meters, found = margins.pool, np.flatnonzero((weights > 0) & ~jacobian.exact), {}
+    supports = iter(pool.lower_bounds(weights, jacobian.rows_of(meters)).certificate)
+    directions = pool.upper_bounds(weights, meters).certificate
+    for meter, best in zip(meters.tolist(), directions, strict=True):
         own = tuple(range(*jacobian.meter_rows.indptr[meter : meter + 2]))
+        proof = tuple(_entries(pool.supports.multiples, next(supports)) for _ in own)
         if verdict[meter] == SAFE:
-            proof = tuple(_entries(supports.get(target)) for target in own)
             found[meter] = Certificate(own, False, False, supports=proof)
         else:
-            direction = _entries(margins.pool.best_direction(meter, weights))
+            direction = _entries(pool.directions.vectors, best)
             found[meter] = Certificate(own, True, bool(verdict[meter] == CRITICAL), direction)
     return found
 
 
-def _entries(vector: Vector | None) -> dict[int, float]:
-    return dict(zip(vector[0].tolist(), vector[1].tolist(), strict=True)) if vector else {}
+def _entries(vectors: SparseVectors, number: int) -> dict[int, float]:
+    if number == NO_CERTIFICATE:
+        return {}
+    indices, values = vectors[number]
+    return dict(zip(indices.tolist(), values.tolist(), strict=True))

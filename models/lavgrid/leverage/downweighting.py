@@ -1,152 +1,172 @@
-"""Down-weighting: weights under which as few meters as possible are leverage points.
+"""Down-weighting: one meter at a time, with as many of its neighbours as then need it.
 
 Lowering a meter's weight raises its own margin in proportion, and can only lower the others'. So if
-any weights give every meter a target margin, they are reached from above by lowering each meter's
-weight by its shortfall, round after round. A tightly coupled group may allow only a smaller target,
-so the target falls in later rounds. That leaves settled meters unchanged.
+any weights give a group the margins that it needs, there are greatest such weights, and lowering
+whichever meter falls short leads to them, in any order. Weights come from a fixed ladder, so the
+result depends on H alone, and never on which certificates were in the cache.
 
-Some groups never settle: of two meters that only check each other, one is a leverage point under
-any weights. The meter with the lowest margin in such a group is abandoned, which leaves it at full
-weight, and the group starts again.
-
-Each step depends only on which two thresholds (`EDGES`) a margin lies between. So the result
-depends on H alone, and never on which certificates were in the cache.
+All that makes an attempt fail only gets worse as weights fall. So it ends at the first sign of it.
 """
 
-from dataclasses import dataclass
+import math
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
-from lavgrid.leverage.margins import CRITICAL, FLAGGED, SAFE, Margins
-from lavgrid.leverage.weighted_jacobian import LEVERAGE_MARGIN
+from lavgrid.leverage.draft import EDGES, OUTVOTED, TIED, TOP, Change, Draft
+from lavgrid.leverage.margins import VERDICT_EDGES, Margins
+from lavgrid.leverage.memo import Reads
+from lavgrid.leverage.prediction import predicted_nearby, shown_unpredictable
 from lavgrid.numerics.arrays import Floats, Indices, Mask
 
-TARGETS = (1.0713,) * 3 + (1.0217,) * 3 + (1.0057,) * 3 + (1.0011,) * 4
-"""The target margin of each round. The first allows for the few per cent by which margins under
-load differ from those at flat start. The odd digits avoid the simple ratios that margins often
-equal."""
+MOST_LOWERED = 12
+"""An attempt that would lower more meters than this fails, which keeps it local."""
 
-OVERSHOOT = 0.6
-"""A step aims this much further above 1 than the target, as the neighbours are moving too."""
-
-_SHORTFALLS = 0.0019 * 1.75 ** np.arange(9), 0.27 * 1.25 ** np.arange(15)
-EDGES = np.unique([*np.exp(-np.concatenate(_SHORTFALLS)), *TARGETS])
-"""The thresholds between which margins are placed. They are coarse far below 1, where another step
-will follow anyway."""
-
-LOWEST_WEIGHT = 1e-3
+LOWEST_WEIGHT = 0.01
 """A meter that needs a lower weight than this is nearly critical."""
 
-RETRIES = 3
-SINGLE_RETRIES = 2
+RUNG = 0.3
+"""The ladder's step, as a share of the amount by which the target margin exceeds 1."""
+
+_NEEDED = np.append(-np.inf, EDGES)
+"""By level, the margin that it must exceed."""
 
 
-@dataclass(frozen=True, eq=False)
-class Downweighting:
-    """The weights found, and the meters left at full weight because lowering would not help."""
-
-    weights: Floats
-    abandoned: Mask
-    spared: Mask
-    """Those of them whose lower weight would add too much noise to the estimate."""
+def outvote(draft: Draft, meter: int) -> None:
+    """Raise a meter to the highest level that its neighbourhood allows."""
+    for level in range(TOP, max(draft.levels[meter], OUTVOTED), -1):
+        if lower(draft, meter, level):
+            return
 
 
-def downweight(
-    margins: Margins, weights: Floats, fine_grade: Indices, exempt: Mask
-) -> Downweighting:
-    """Lower the weights of leverage points, without making any safe meter one.
+def lower(draft: Draft, meter: int, level: int, drop: bool = False) -> bool:
+    """Lower or drop a meter, and lower the neighbours that then need it, if that does no harm.
 
     Args:
-        margins: The margins of the weighted Jacobian.
-        weights: The weights to start from, of shape (meters,).
-        fine_grade: For each leverage point, the number of EDGES below its margin.
-        exempt: A mask of the meters whose weight must not be lowered.
+        draft: The plan so far.
+        meter: The meter's index.
+        level: The level that it must reach, as must each neighbour whose weight is lowered.
+        drop: Whether to give it weight 0.
     Returns:
-        The new weights, and the meters that were abandoned.
+        Whether it was done. If not, the draft is as it was.
     """
-    jacobian, verdict = margins.jacobian, margins.grade(weights).grade
-    abandoned = exempt | (verdict == CRITICAL) | (fine_grade == 0)
-    just_below_one, flagged = np.array([2 - LEVERAGE_MARGIN]), verdict == FLAGGED
-    on_boundary = flagged & (margins.grade(weights, just_below_one, flagged).grade == 1)
-    unfixable = abandoned | on_boundary
-    reduced, unsettled = _lower(margins, weights, ~abandoned, ~abandoned)
-    for _ in range(RETRIES):
-        if not (suspects := unsettled & flagged & ~abandoned).any():
+    change = draft.recall(("lower", level, drop), meter, partial(_attempt, draft, level, drop))
+    if change is None:
+        return False
+    undoing = draft.apply(change)
+    newly = change.meters[(change.weights < undoing.weights) | (change.meters == meter)].tolist()
+    if not (predicted := all(predicted_nearby(draft, one) for one in newly)):
+        draft.apply(undoing)
+    return predicted
+
+
+def _attempt(draft: Draft, level: int, drop: bool, meter: int, reads: Reads) -> Change | None:
+    """Find the greatest weights under which a meter reaches a level, and no neighbour suffers.
+
+    A meter that shares a column with a lowered one keeps its own level or this one, unless its
+    margin was below 1 already. Exact ties are kept too: if one were broken, the estimate would
+    always follow the same meter. With the tie, a warm-started estimate can stay where it was.
+
+    Returns:
+        None if too many meters would be lowered, or one of them is plainly not predicted.
+    """
+    weights, jacobian, pool = draft.weights, draft.jacobian, draft.margins.pool
+    with draft.trial() as before:
+        before[meter], size = weights[meter], 0
+        weights[meter] *= not drop
+        while True:
+            if len(before) > size:
+                lowered, size = np.array(sorted(before)), len(before)
+                reads.columns.append(columns := jacobian.columns_of(lowered))
+                if size > MOST_LOWERED or shown_unpredictable(draft, lowered, reads):
+                    return None
+                near = draft.neighbours(columns)
+                levels = np.minimum(draft.levels[near], level)
+                levels[near.searchsorted(lowered)] = level
+                judged = (levels >= TIED) & (weights[near] > 0) & ~jacobian.exact[near]
+                watched, needed = near[judged], _NEEDED[levels[judged]]
+
+            upper, proofs = pool.upper_bounds(weights, watched)
+            if (short := upper <= needed).any():
+                reads.columns.append(pool.directions.vectors.entries(proofs[short])[0])
+            else:
+                upper = draft.margins.compare(weights, watched, needed, reads)
+                if not (short := upper <= needed).any():
+                    break
+            for one, margin in zip(watched[short].tolist(), upper[short].tolist(), strict=True):
+                before.setdefault(one, weights[one])
+                weights[one] = _next_rung(weights[one], margin, _NEEDED[level])
+                if weights[one] < LOWEST_WEIGHT:
+                    return None
+        changed = levels != draft.levels[near]
+        changed[near.searchsorted(lowered)] = True
+        return draft.change(near[changed], weights[near[changed]], levels[changed])
+
+
+def make_good(draft: Draft, weights: Floats, levels: Indices) -> Indices:
+    """Undo the changes since an earlier draft that harm a meter beyond their own neighbourhood.
+
+    Args:
+        draft: The plan so far.
+        weights: The earlier weights.
+        levels: The earlier levels. Those of safe meters, and of meters not critical, must stand.
+    Returns:
+        Each meter's verdict under the weights that are left.
+    """
+    margins = draft.margins
+
+    def predicted(meter: int) -> bool:
+        return draft.weights[meter] == 1 or predicted_nearby(draft, meter)
+
+    def unharmed(meter: int) -> bool:
+        edge = VERDICT_EDGES[owed[[meter]] - 1]
+        return bool(margins.compare(draft.weights, np.array([meter]), edge) > edge)
+
+    for meter in np.flatnonzero(draft.active & (draft.weights < 1)).tolist():
+        _undo_until(predicted, draft, meter, weights, levels)
+    owed = (levels > 0).astype(int) + (levels >= OUTVOTED)
+    while ((verdict := margins.grade(draft.weights).grade) < owed).any():
+        graded = draft.weights.copy()
+        for meter in np.flatnonzero(verdict < owed).tolist():
+            _undo_until(unharmed, draft, meter, weights, levels)
+        if np.array_equal(graded, draft.weights):  # Round-off, on a margin at a threshold.
             break
-        weakest = jacobian.local_minima(suspects, fine_grade)
-        # Exact ties are kept. If one were broken, the estimate would always follow the same
-        # meter. With the tie, a warm-started estimate can stay where it was.
-        tied = suspects & on_boundary
-        abandoned |= weakest | (tied & jacobian.near(weakest & tied))
-        again = jacobian.near(unsettled)
-        reduced, unsettled = _lower(margins, np.where(again, weights, reduced), again, ~abandoned)
-    reduced = _keep_safe_meters_safe(margins, weights, reduced, verdict)
-    retried = _retry_singly(margins, reduced, flagged & ~unfixable, fine_grade)
-    return Downweighting(retried, abandoned & (retried == reduced), exempt)
-
-
-def restore(margins: Margins, weights: Floats, found: Downweighting, needed: Mask) -> Downweighting:
-    """Give the `needed` meters their full `weights` back, and any others' that they then need."""
-    if not needed.any():
-        return found
-    verdict, restored = margins.grade(weights).grade, np.where(needed, weights, found.weights)
-    restored = _keep_safe_meters_safe(margins, weights, restored, verdict)
-    return Downweighting(restored, found.abandoned | needed, found.spared | needed)
-
-
-def downweight_without(margins: Margins, downweighting: Downweighting, dropped: Mask) -> Floats:
-    """Drop these meters, and lower their neighbours' weights as far as that then requires."""
-    region = margins.jacobian.near(dropped)
-    return _lower(margins, downweighting.weights * ~dropped, region, ~downweighting.abandoned)[0]
+    return verdict
 
 
 def downweight_only(margins: Margins, weights: Floats, meters: Mask) -> Floats:
     """The weights with these meters lowered until they are outvoted, and all others untouched."""
-    return _lower(margins, weights, meters, meters)[0]
-
-
-def _lower(margins: Margins, weights: Floats, region: Mask, asked: Mask) -> tuple[Floats, Mask]:
-    """Run all rounds, and return the weights and the meters that have not settled.
-
-    Only the `asked` meters are lowered. Those outside `region` were dealt with earlier, and need
-    only meet the last target.
-    """
-    unsettled, settled = np.zeros(len(weights), bool), False
-    for round_number, target in enumerate(TARGETS):
-        last = target == TARGETS[-1]
-        if settled and not last:
-            continue
-        edges = EDGES[: EDGES.searchsorted(target) + 1]
-        middles = np.sqrt(edges * np.append(edges[0] / 2, edges[:-1]))
-        steps = np.append(middles / (target + OVERSHOOT * (target - 1)), 1.0)
-        moving = asked & (weights > LOWEST_WEIGHT) & (region | last)
-        step = steps[margins.grade(weights, edges, moving).grade]
-        if (settled := bool((step == 1).all())) and last:
-            return weights, weights == LOWEST_WEIGHT
-        unsettled |= (step < 1) & (round_number >= len(TARGETS) - 2)
-        weights = np.where(step < 1, np.maximum(weights * step, LOWEST_WEIGHT), weights)
-    return weights, unsettled | (weights == LOWEST_WEIGHT)
-
-
-def _retry_singly(margins: Margins, weights: Floats, untried: Mask, fine_grade: Indices) -> Floats:
-    """Lower, one in each neighbourhood, the exposed meters that were abandoned as a group."""
-    for _ in range(SINGLE_RETRIES):
-        verdict = margins.grade(weights).grade
-        untried = untried & (verdict == FLAGGED)
-        if not (tried := margins.jacobian.local_minima(untried, -fine_grade)).any():
+    weights, target = weights.copy(), EDGES[-1]
+    while len(moving := np.flatnonzero(meters & (weights > LOWEST_WEIGHT))):
+        upper = margins.compare(weights, moving, np.full(len(moving), target))
+        if not (short := upper <= target).any():
             break
-        untried &= ~tried
-        lowered, _ = _lower(margins, weights, np.zeros_like(tried), tried)
-        weights = _keep_safe_meters_safe(margins, weights, lowered, verdict)
+        for meter, margin in zip(moving[short].tolist(), upper[short].tolist(), strict=True):
+            weights[meter] = max(_next_rung(weights[meter], margin, target), LOWEST_WEIGHT)
     return weights
 
 
-def _keep_safe_meters_safe(
-    margins: Margins, before: Floats, after: Floats, verdict: Indices
-) -> Floats:
-    """Restore the weights next to any meter that was safe `before` and is not `after`."""
-    while (lowered := after < before).any():
-        if not (harmed := (margins.grade(after).grade < SAFE) & (verdict == SAFE)).any():
-            break
-        after = np.where(margins.jacobian.nearest(harmed, lowered), before, after)
-    return after
+def _next_rung(weight: float, margin: float, target: float) -> float:
+    """The greatest weight on the ladder, below this one, that takes the margin above the target."""
+    step, enough = RUNG * (target - 1), weight * min(margin / target, 1 - 1e-9)
+    if enough < LOWEST_WEIGHT:
+        return 0.0
+    return math.exp(-step * (math.floor(-math.log(enough) / step) + 1))
+
+
+def _undo_until(
+    sound: Callable[[int], bool], draft: Draft, meter: int, weights: Floats, levels: Indices
+) -> None:
+    """Give meters their earlier weights back, the nearest to this one first, until it is sound."""
+    if sound(meter):
+        return
+    seen, ring = np.zeros(len(weights), bool), np.array([meter])
+    while len(ring):
+        seen[ring] = True
+        for near in ring[draft.weights[ring] != weights[ring]].reshape(-1, 1):
+            draft.apply(draft.change(near, weights[near], levels[near]))
+            if sound(meter):
+                return
+        ring = draft.neighbours(draft.jacobian.columns_of(ring))
+        ring = ring[~seen[ring]]

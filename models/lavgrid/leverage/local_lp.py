@@ -12,7 +12,8 @@ from itertools import count
 import numpy as np
 
 from lavgrid.leverage.highs import TOLERANCE, Program
-from lavgrid.leverage.weighted_jacobian import WeightedJacobian
+from lavgrid.leverage.memo import Reads
+from lavgrid.leverage.weighted_jacobian import WeightedJacobian, distinct
 from lavgrid.numerics.arrays import Floats, Indices, entries_of
 
 SLACK = 1.6
@@ -33,6 +34,9 @@ LEAST_ASKED = 1e-3
 GUIDED_ROUNDS = 3
 """After this many rounds C grows by all its neighbours, since the deciding rows may be far away."""
 
+GROWTH = 2
+"""C grows at least by this factor in a round. On a feeder, its neighbours add only a bus or two."""
+
 NEGLIGIBLE = 1e-13
 """The share of a certificate's largest entry below which an entry is round-off."""
 
@@ -47,11 +51,22 @@ class MarginBounds:
     """Rows, and the multiples of them that add up to the target."""
     direction: tuple[Indices, Floats] | None = None
     """Columns, and how far each moves."""
+    unproven: Indices | None = None
+    """The columns of the program that gave the bounds, if round-off spoilt its certificate."""
+
+    def tell(self, jacobian: WeightedJacobian, reads: Reads) -> None:
+        """Add to `reads` all that the new bounds rest on."""
+        if self.support:
+            reads.meters.append(jacobian.row_meter[self.support[0]])
+        if self.direction:
+            reads.columns.append(self.direction[0])
+        if self.unproven is not None:
+            reads.columns.append(self.unproven)
 
 
 def bound_margin(
     jacobian: WeightedJacobian,
-    capacity: Floats,
+    weights: Floats,
     target: int,
     edges: Floats,
     found: MarginBounds,
@@ -61,7 +76,7 @@ def bound_margin(
 
     Args:
         jacobian: The weighted Jacobian.
-        capacity: Each row's weight, infinite for an exact constraint, of shape (rows,).
+        weights: A further factor on each meter's rows, of shape (meters,).
         target: The index of the target, a row of `jacobian.targets`.
         edges: The thresholds, in rising order.
         found: The bounds known so far. It is updated in place.
@@ -71,15 +86,14 @@ def bound_margin(
     """
     entries = slice(*jacobian.targets.indptr[target : target + 2])
     own_columns, own_entries = jacobian.targets.indices[entries], jacobian.targets.data[entries]
-    columns, grown = np.sort(own_columns), hint
+    columns: Indices = np.sort(own_columns)
+    if hint is not None:
+        columns = _grown(jacobian, weights, columns, hint, 0)
     for round_number in count():
-        if grown is not None:
-            columns = np.union1d(
-                columns, jacobian.matrix.indices[entries_of(jacobian.matrix, grown)[0]]
-            )
-        local = _LocalProgram(jacobian, capacity, target, columns, own_columns, own_entries)
+        local = _LocalProgram(jacobian, weights, target, columns, own_columns, own_entries)
         slack = SLACK if len(local.touching) <= SMALL_PROGRAM_ROWS else LARGE_SLACK
-        local.try_support(found, slack * _edge_below(edges, found.upper))
+        wanted = slack * _edge_below(edges, found.upper)
+        local.try_support(found, max(wanted, min(found.upper, 1.0) / 2))
         if found.lower > (edge := _edge_below(edges, found.upper)):
             break
         reached, needed_outside = local.try_direction(found, BARE_SLACK * edge)
@@ -88,11 +102,29 @@ def bound_margin(
         if not len(needed_outside):
             # Nothing outside C was needed, so this holds to the solver's precision, even though
             # round-off kept its certificate from passing the check.
-            found.lower = reached
+            found.lower, found.unproven = reached, columns
             found.upper = reached if reached <= edge else found.upper
             break
-        grown = needed_outside if round_number < GUIDED_ROUNDS else local.touching
+        rows = needed_outside if round_number < GUIDED_ROUNDS else local.touching
+        columns = _grown(jacobian, weights, columns, rows, GROWTH * len(columns))
     return found
+
+
+def _grown(
+    jacobian: WeightedJacobian, weights: Floats, columns: Indices, rows: Indices, least: float
+) -> Indices:
+    """Add the columns of some rows, and go on from those that are new until there are enough."""
+    matrix, by_column = jacobian.matrix, jacobian.by_column
+    inside = np.zeros(matrix.shape[1], bool)
+    inside[columns], found, size = True, [columns], len(columns)
+    while True:
+        reached = matrix.indices[entries_of(matrix, rows)[0]]
+        found.append(new := distinct(reached[~inside[reached]]))
+        inside[new], size = True, size + len(new)
+        if size >= least or not len(new):
+            return np.sort(np.concatenate(found))
+        rows = by_column.indices[entries_of(by_column, new)[0]]
+        rows = rows[weights[jacobian.row_meter[rows]] > 0]
 
 
 def _edge_below(edges: Floats, upper: float) -> float:
@@ -110,7 +142,7 @@ class _LocalProgram:
     def __init__(
         self,
         jacobian: WeightedJacobian,
-        capacity: Floats,
+        weights: Floats,
         target: int,
         columns: Indices,
         own_columns: Indices,
@@ -118,9 +150,8 @@ class _LocalProgram:
     ) -> None:
         stored, sizes = entries_of(jacobian.by_column, columns)
         row = jacobian.by_column.indices[stored]
-        keep = (
-            (capacity[row] > 0) & (jacobian.row_meter[row] != jacobian.row_meter[target])
-        ).nonzero()[0]
+        meter = jacobian.row_meter[row]
+        keep = ((weights[meter] > 0) & (meter != jacobian.row_meter[target])).nonzero()[0]
         keep = keep[row[keep].argsort(kind="stable")]
         row, place = row[keep], np.arange(len(columns)).repeat(sizes)[keep]
         is_start = np.ones(len(row) + 1, bool)
@@ -134,8 +165,8 @@ class _LocalProgram:
         self._columns = columns
         self._length = float(abs(own_entries).max())
         self._lengths = jacobian.lengths[touching]
-        self._weight = capacity[target]
-        self._capacity = capacity[touching] * self._lengths / (self._weight * self._length)
+        own_size = weights[jacobian.row_meter[target]] * self._length
+        self._capacity = jacobian.capacity(weights, touching) * self._lengths / own_size
 
         self._entries = entries = jacobian.by_column.data[stored[keep]] / jacobian.lengths[row]
         self._place = place

@@ -9,8 +9,9 @@ from typing import TypeAlias, TypeVar
 
 import numpy as np
 
-from lavgrid.leverage.certificate_cache import CertificateCache
+from lavgrid.leverage.certificate_cache import NO_CERTIFICATE, CertificateCache
 from lavgrid.leverage.local_lp import MarginBounds, bound_margin
+from lavgrid.leverage.memo import Reads
 from lavgrid.leverage.weighted_jacobian import CRITICAL_MARGIN, LEVERAGE_MARGIN, WeightedJacobian
 from lavgrid.numerics.arrays import Floats, Indices, Mask
 
@@ -50,7 +51,8 @@ class Margins:
 
     Args:
         jacobian: The weighted Jacobian.
-        earlier: The certificates of an earlier H of the same shape, to reuse where they hold.
+        earlier: The certificates of an earlier H of the same meters, to reuse where they hold.
+            They are taken over: the instance that had them must not be used again.
         progress: Called as linear programs are solved.
     Attributes:
         pool: The certificate cache, which can be the `earlier` of a later instance.
@@ -64,7 +66,8 @@ class Margins:
         progress: Progress | None = None,
     ) -> None:
         self.jacobian = jacobian
-        self.pool = CertificateCache(jacobian, earlier)
+        self.pool = earlier or CertificateCache(jacobian)
+        self.pool.follow(jacobian)
         self.decided = 0
         self._progress = progress
 
@@ -83,35 +86,70 @@ class Margins:
         Raises:
             SolverError: HiGHS failed on a linear program.
         """
-        jacobian = self.jacobian
-        judged = (weights > 0) & ~jacobian.exact & (True if asked is None else asked)
-        lower, upper = self.pool.bounds(weights)
-        lower[~judged[jacobian.row_meter]] = upper[~judged] = np.inf
-        ceiling = upper[jacobian.row_meter]
-        unsure = np.flatnonzero(lower <= edges[-1])
-        straddling = edges.searchsorted(lower[unsure]) < edges.searchsorted(ceiling[unsure])
-        if len(open_targets := unsure[straddling]):
-            capacity, hints = jacobian.capacity(weights), self.pool.hints
-
-            def decide(target: int) -> MarginBounds:
-                known = MarginBounds(lower[target], ceiling[target])
-                return bound_margin(jacobian, capacity, target, edges, known, hints.get(target))
-
-            targets = open_targets.tolist()
-            found = dict(zip(targets, self.spread(decide, targets), strict=True))
-            lower[open_targets] = [bounds.lower for bounds in found.values()]
-            np.minimum.at(
-                upper, jacobian.row_meter[open_targets], [f.upper for f in found.values()]
-            )
-            self.pool.add(
-                [bounds.direction for bounds in found.values() if bounds.direction],
-                {target: bounds.support for target, bounds in found.items() if bounds.support},
-            )
-        if len(jacobian) < len(lower):
-            lower = np.minimum.reduceat(lower, jacobian.first_row)
-        grade, low = np.full(len(jacobian), len(edges)), np.flatnonzero(upper <= edges[-1])
+        judged = (weights > 0) & ~self.jacobian.exact & (True if asked is None else asked)
+        meters, (lower, upper) = np.flatnonzero(judged), np.full((2, len(weights)), np.inf)
+        each = np.broadcast_to(edges, (len(meters), len(edges)))
+        lower[meters], upper[meters] = self._decide(weights, meters, each, None)
+        grade, low = np.full(len(weights), len(edges)), np.flatnonzero(upper <= edges[-1])
         grade[low] = edges.searchsorted(upper[low])
         return Grades(grade, lower, upper)
+
+    def compare(
+        self, weights: Floats, meters: Indices, edges: Floats, reads: Reads | None = None
+    ) -> Floats:
+        """Compare the margins of a few meters with a threshold each, at a cost that is local.
+
+        Args:
+            weights: A further factor on each meter's rows, of shape (all meters,).
+            meters: Their indices, in rising order. None may be exact or have weight 0.
+            edges: The threshold of each.
+            reads: Is told all that the answer rests on.
+        Returns:
+            An upper bound on each margin, which exceeds the threshold only if the margin does.
+        Raises:
+            SolverError: HiGHS failed on a linear program.
+        """
+        return self._decide(weights, meters, edges[:, None], reads)[1]
+
+    def _decide(
+        self, weights: Floats, meters: Indices, edges: Floats, reads: Reads | None
+    ) -> tuple[Floats, Floats]:
+        """Lower and upper bounds between which no threshold in the meter's row of `edges` lies."""
+        jacobian, pool = self.jacobian, self.pool
+        targets, counts = jacobian.rows_of(meters), jacobian.row_counts[meters]
+        owner = np.arange(len(meters)).repeat(counts)
+        lower, supports = pool.lower_bounds(weights, targets)
+        upper, directions = pool.upper_bounds(weights, meters)
+        unsure = (lower <= edges[owner, -1]).nonzero()[0]
+        theirs = edges[owner[unsure]]
+        between = (lower[unsure, None] <= theirs) & (theirs < upper[owner[unsure], None])
+        undecided = unsure[between.any(axis=1)]
+
+        def solve(place: int) -> MarginBounds:
+            target, known = int(targets[place]), MarginBounds(lower[place], upper[owner[place]])
+            hint = pool.supports.latest_rows(target)
+            return bound_margin(jacobian, weights, target, edges[owner[place]], known, hint)
+
+        found = dict(
+            zip(targets[undecided].tolist(), self.spread(solve, undecided.tolist()), strict=True)
+        )
+        if found:
+            lower[undecided] = [bounds.lower for bounds in found.values()]
+            np.minimum.at(upper, owner[undecided], [bounds.upper for bounds in found.values()])
+            pool.add(
+                {target: bounds.direction for target, bounds in found.items() if bounds.direction},
+                {target: bounds.support for target, bounds in found.items() if bounds.support},
+            )
+        if reads is not None:
+            rows = pool.supports.multiples.entries(supports[supports != NO_CERTIFICATE])[0]
+            reads.meters += [meters, jacobian.row_meter[rows]]
+            deciding = directions[(directions != NO_CERTIFICATE) & (upper <= edges[:, -1])]
+            reads.columns += [pool.directions.vectors.entries(deciding)[0]]
+            for bounds in found.values():
+                bounds.tell(jacobian, reads)
+        if len(targets) > len(meters):
+            lower = np.minimum.reduceat(lower, counts.cumsum() - counts)
+        return lower, upper
 
     def spread(self, work: Callable[[_S], _T], items: list[_S]) -> Iterator[_T]:
         """Apply `work` to the items in a thread pool, yield in order, and report progress."""

@@ -7,9 +7,10 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from lavgrid.errors import Fault, InputError, choose
-from lavgrid.leverage.analysis import analyse
+from lavgrid.leverage.analysis import Reuse, analyse
 from lavgrid.leverage.margins import Margins, Progress
 from lavgrid.leverage.policies import POLICIES
+from lavgrid.leverage.verdicts import Verdicts
 from lavgrid.leverage.weighted_jacobian import WeightedJacobian
 from lavgrid.numerics.arrays import Matrix, digest
 from lavgrid.numerics.gain import Gain
@@ -48,10 +49,9 @@ def analyse_matrix(
     gain = Gain(
         jacobian.matrix, weights, np.diff(jacobian.by_column.indptr) > 0, DEPENDENT_COLUMNS_RIDGE
     )
-    analysis = analyse(
-        Margins(jacobian, None, progress), every, gain, weights, policy, exact_margins
-    )
-    verdicts = analysis.verdicts(tuple(str(row + 1) for row in range(len(jacobian))), {})
+    margins, reuse = Margins(jacobian, None, progress), Reuse(len(jacobian))
+    analysis = analyse(margins, every, ~every, gain, policy, exact_margins, reuse)
+    verdicts = Verdicts(tuple(str(row + 1) for row in range(len(jacobian)))).of(analysis, {})
     name = digest(jacobian.hashes)
     return LeverageReport(name, (), "exact", time.perf_counter() - started, verdicts)
 

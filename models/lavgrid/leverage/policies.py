@@ -3,40 +3,32 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from enum import IntEnum
-from functools import cached_property
+from functools import partial
 
 import numpy as np
 
-from lavgrid.leverage.downweighting import (
-    EDGES,
-    Downweighting,
-    downweight,
-    downweight_without,
-    restore,
-)
-from lavgrid.leverage.margins import CRITICAL, FLAGGED, SAFE, Margins
-from lavgrid.leverage.prediction import Prediction
+from lavgrid.leverage.downweighting import lower, make_good, outvote
+from lavgrid.leverage.draft import OUTVOTED, TOP, Draft
+from lavgrid.leverage.margins import CRITICAL, FLAGGED, SAFE, VERDICT_EDGES
+from lavgrid.leverage.memo import Reads
+from lavgrid.leverage.neighbourhood import Neighbourhood
 from lavgrid.leverage.variance_growth import VarianceGrowth
 from lavgrid.numerics.arrays import Floats, Indices, Mask
 from lavgrid.numerics.gain import Gain
 
 ERROR_GROWTH = 1.25
-"""`drop` lets no state's standard error grow by more than this factor."""
+"""`drop` lets no standard error in a meter's neighbourhood grow by more than this factor."""
+
+GROWTH_COLUMNS = 48
+"""The size of that neighbourhood. The states beyond it count as known, which leaves out the errors
+that the whole neighbourhood shares."""
 
 UNLIMITED_GROWTH = 1e3
 """A grid whose standard errors have grown by this factor is unobservable in practice."""
 
-DEEP_MARGIN = 0.3
-DEEP_ERROR_GROWTH = 2.5
-"""Down-weighting a meter whose margin is below DEEP_MARGIN leaves the estimate to far noisier
-meters. It is done only if, without the meter, every standard error stays within this factor of its
-present value or of a large one, whichever is more."""
-
-LARGE_QUANTILE = 0.9
-"""The quantile of the standard errors that counts as large. With the maximum, one poorly measured
-bus would set the limit for all."""
-
-DROP_ROUNDS = 6
+_SHORTFALLS = 0.0019 * 1.75 ** np.arange(9), 0.27 * 1.25 ** np.arange(15)
+RANKING_EDGES = np.sort(np.exp(-np.concatenate(_SHORTFALLS)))
+"""`drop-all` ranks margins by these thresholds, so that round-off decides no tie."""
 
 
 class Kept(IntEnum):
@@ -55,86 +47,58 @@ class Plan:
     Attributes:
         weights: The factor on each meter's 1/sigma. 0 drops the meter.
         kept: For a leverage point that is not dropped, the reason, as a `Kept`.
-        spared: The leverage points that keep their weight, since lowering it would add too much
-            noise to the estimate.
+        verdict: CRITICAL, FLAGGED or SAFE under those weights.
     """
 
     weights: Floats
     kept: Indices
-    spared: Mask
+    verdict: Indices
 
 
 @dataclass(frozen=True, eq=False)
 class PolicyInput:
-    """The inputs of a policy, and the intermediate results that several policies share.
+    """The inputs of a policy.
 
     Attributes:
-        margins: The margins of the weighted Jacobian.
-        weights: By meter, 1 if it takes part, and else 0.
+        draft: The meters that take part, all at full weight. The policy may change it.
         verdict: By meter, CRITICAL, FLAGGED or SAFE under those weights.
-        gain: The factored gain matrix.
-        in_gain: By row, the factor with which it enters the gain matrix.
+        barely_checked: By meter, whether the others predict it too poorly to outvote it.
+        gain: The factored gain matrix of the meters that take part.
     """
 
-    margins: Margins
-    weights: Floats
+    draft: Draft
     verdict: Indices
+    barely_checked: Mask
     gain: Gain
-    in_gain: Floats
-
-    def variance_growth(self, limit: Floats) -> VarianceGrowth:
-        return VarianceGrowth(self.margins.jacobian, self.gain, self.in_gain, limit)
-
-    @cached_property
-    def fine_grade(self) -> Indices:
-        """For each leverage point, the number of EDGES below its margin."""
-        return self.margins.grade(self.weights, EDGES, self.verdict == FLAGGED).grade
-
-    @cached_property
-    def spared(self) -> Mask:
-        spared: Mask = self.fine_grade < EDGES.searchsorted(DEEP_MARGIN)
-        if deep := np.flatnonzero(spared & (self.fine_grade > 0)).tolist():
-            variances = self.gain.variances
-            large = np.quantile(variances, LARGE_QUANTILE, method="higher")
-            growth = self.variance_growth(DEEP_ERROR_GROWTH**2 * np.maximum(variances, large))
-            spared[deep] = [not growth.allows(meter) for meter in deep]
-        spared |= (self.verdict == FLAGGED) & self.prediction.poor_alone
-        return spared
-
-    @cached_property
-    def prediction(self) -> Prediction:
-        return Prediction(self.margins.jacobian, self.gain, self.in_gain)
-
-    @cached_property
-    def downweighting(self) -> Downweighting:
-        found = downweight(self.margins, self.weights, self.fine_grade, self.spared)
-        needed = self.prediction.needed(found.weights < self.weights)
-        return restore(self.margins, self.weights, found, needed)
-
-    def lowest_margin_first(self, meters: Mask) -> list[int]:
-        chosen = np.flatnonzero(meters)
-        return [int(meter) for meter in chosen[np.argsort(self.fine_grade[chosen], kind="stable")]]
 
 
 def keep(given: PolicyInput) -> Plan:
     """Leave every meter at full weight."""
-    count = len(given.weights)
-    return Plan(given.weights, np.full(count, Kept.BY_POLICY), np.zeros(count, bool))
+    return Plan(given.draft.weights, np.full(len(given.verdict), Kept.BY_POLICY), given.verdict)
 
 
 def reweight(given: PolicyInput) -> Plan:
-    """Down-weight the leverage points, and drop none."""
-    return Plan(given.downweighting.weights, keep(given).kept, given.downweighting.spared)
+    """Down-weight the leverage points, then the meters that are barely safe, and drop none."""
+    draft = given.draft
+    weights, levels = draft.weights.copy(), draft.levels.copy()
+    wanting = np.flatnonzero((levels < TOP) & (given.verdict != CRITICAL) & ~given.barely_checked)
+    for meter in wanting[np.argsort(levels[wanting] >= OUTVOTED, kind="stable")].tolist():
+        outvote(draft, meter)
+    verdict = make_good(draft, weights, levels)
+    return Plan(draft.weights, keep(given).kept, verdict)
 
 
 def drop_all(given: PolicyInput) -> Plan:
     """Drop every leverage point that observability allows, the lowest margins first."""
-    weights = given.weights.copy()
-    growth = given.variance_growth(UNLIMITED_GROWTH**2 * given.gain.variances)
-    for meter in given.lowest_margin_first(given.verdict == FLAGGED):
+    margins, weights = given.draft.margins, given.draft.weights.copy()
+    flagged, limit = given.verdict == FLAGGED, UNLIMITED_GROWTH**2 * given.gain.variances
+    growth = VarianceGrowth(margins.jacobian, given.gain, limit)
+    rank = margins.grade(weights, RANKING_EDGES, flagged).grade[flagged]
+    for meter in np.flatnonzero(flagged)[np.argsort(rank, kind="stable")].tolist():
         if growth.remove(meter):
             weights[meter] = 0.0
-    return Plan(weights, np.full(len(weights), Kept.FOR_OBSERVABILITY), keep(given).spared)
+    kept = np.full(len(weights), Kept.FOR_OBSERVABILITY)
+    return Plan(weights, kept, margins.grade(weights).grade)
 
 
 def drop(given: PolicyInput) -> Plan:
@@ -142,16 +106,18 @@ def drop(given: PolicyInput) -> Plan:
 
     No meter ends up exposed if down-weighting alone would have protected it.
     """
-    margins, downweighting = given.margins, given.downweighting
-    unfixable = margins.grade(downweighting.weights).grade < SAFE
-    dropped, kept = _droppable_meters(given, (given.verdict == FLAGGED) & ~unfixable)
-    while dropped.any():
-        weights = downweight_without(margins, downweighting, dropped)
-        harmed = (margins.grade(weights).grade < SAFE) & ~unfixable
-        if not (harmed := harmed | given.prediction.needed(weights < given.weights)).any():
-            return Plan(weights, kept, downweighting.spared)
-        dropped &= ~margins.jacobian.nearest(harmed, dropped)
-    return Plan(downweighting.weights, kept, downweighting.spared)
+    draft, verdict = given.draft, reweight(given).verdict
+    kept = np.where(given.verdict == CRITICAL, Kept.FOR_OBSERVABILITY, Kept.FOR_NEIGHBOURS)
+    weights, levels = draft.weights.copy(), np.where(verdict == SAFE, OUTVOTED, verdict)
+    outvoted = np.flatnonzero((given.verdict == FLAGGED) & (verdict == SAFE))
+    for meter in outvoted[np.argsort(weights[outvoted], kind="stable")].tolist():
+        if not draft.recall("precise", meter, partial(_precise_without, draft), of_weights=False):
+            kept[meter] = Kept.FOR_PRECISION
+        elif draft.recall("checked", meter, partial(_checked_without, draft)):
+            lower(draft, meter, TOP, drop=True)
+    if (draft.weights != weights).any():
+        verdict = make_good(draft, weights, levels)
+    return Plan(draft.weights, kept, verdict)
 
 
 POLICIES: dict[str, Callable[[PolicyInput], Plan]] = {
@@ -162,29 +128,24 @@ POLICIES: dict[str, Callable[[PolicyInput], Plan]] = {
 }
 
 
-def _droppable_meters(given: PolicyInput, untried: Mask) -> tuple[Mask, Indices]:
-    """Find the meters that can be dropped, and why each of the others cannot.
+def _precise_without(draft: Draft, meter: int, reads: Reads) -> bool:
+    """Whether standard errors nearby stay within ERROR_GROWTH, if this meter is dropped too."""
+    around, size = Neighbourhood(draft, draft.jacobian.columns_of(np.array([meter])), meter), 0
+    while size < (size := len(around.columns)) < GROWTH_COLUMNS:
+        every = np.ones(len(around.meter))
+        around = Neighbourhood(draft, around.grown(every, GROWTH_COLUMNS), meter)
+    reads.columns.append(around.columns)
+    free, left = draft.free[around.columns], draft.weights[around.meter] > 0
+    limit = ERROR_GROWTH**2 * around.state_variances(draft.active[around.meter], free)
+    return bool((around.state_variances(left & (around.meter != meter), free) <= limit).all())
 
-    Without them no safe meter becomes a leverage point, none becomes critical, and standard errors
-    stay within ERROR_GROWTH. Each round tries the meter with the lowest margin in every
-    neighbourhood at once.
-    """
-    margins, verdict, weights = given.margins, given.verdict, given.weights.copy()
-    kept = np.where(verdict == CRITICAL, Kept.FOR_OBSERVABILITY, Kept.FOR_NEIGHBOURS)
-    if not untried.any():
-        return untried, kept
-    growth = given.variance_growth(ERROR_GROWTH**2 * given.gain.variances)
-    for meter in np.flatnonzero(untried).tolist():
-        if not growth.allows(meter):
-            untried[meter], kept[meter] = False, Kept.FOR_PRECISION
-    for _ in range(DROP_ROUNDS):
-        tried = margins.jacobian.local_minima(untried, given.fine_grade)
-        untried &= ~tried
-        while tried.any() and (harmed := margins.grade(weights * ~tried).grade < verdict).any():
-            tried &= ~margins.jacobian.nearest(harmed, tried)
-        for meter in given.lowest_margin_first(tried):
-            if growth.remove(meter):
-                weights[meter] = 0.0
-            else:
-                kept[meter] = Kept.FOR_PRECISION
-    return weights < given.weights, kept
+
+def _checked_without(draft: Draft, meter: int, reads: Reads) -> bool:
+    """Whether its neighbours keep their verdicts at full weight, if this meter is dropped too."""
+    jacobian, left = draft.jacobian, np.greater(draft.weights, 0).astype(float)
+    left[meter] = 0.0
+    reads.columns.append(columns := jacobian.columns_of(np.array([meter])))
+    near = draft.neighbours(columns)
+    near = near[(left[near] > 0) & ~jacobian.exact[near] & (draft.first_levels[near] > 0)]
+    edges = VERDICT_EDGES[(draft.first_levels[near] >= OUTVOTED).astype(int)]
+    return bool((draft.margins.compare(left, near, edges, reads) > edges).all())

@@ -1,64 +1,55 @@
-"""How well the other meters predict those that a plan outvotes."""
-
-from functools import cached_property
+"""How well the other meters predict one that has no say."""
 
 import numpy as np
 
-from lavgrid.leverage.weighted_jacobian import WeightedJacobian
-from lavgrid.numerics.arrays import Floats, Mask
-from lavgrid.numerics.gain import Gain, GainPattern
+from lavgrid.leverage.draft import Draft
+from lavgrid.leverage.memo import Reads
+from lavgrid.leverage.neighbourhood import Neighbourhood
+from lavgrid.numerics.arrays import Indices
 
 PREDICTION_SIGMAS = 3.5
 """LAV takes an outvoted meter's quantity from the others, in every snapshot. A plan lowers a weight
 only if least squares on them would give it to within this many of the meter's own sigmas."""
 
-TRACE_WEIGHT = 1e-3
-"""Stands for none, so that the gain can be factored whichever meters are left out."""
+MOST_COLUMNS = 64
+"""The size of the largest neighbourhood in which a prediction is sought."""
 
-RANKING_DIGITS = 3
-"""Variances are ranked by so many decimals of their logarithm, so that round-off decides no tie."""
+_LIMIT = PREDICTION_SIGMAS**2
+_CLEARLY = 1.02
+"""A certificate decides only by this factor, so that round-off cannot make least squares differ."""
 
 
-class Prediction:
-    """The variances with which metered quantities are estimated when some meters have no say.
+def predicted_nearby(draft: Draft, meter: int) -> bool:
+    """Tell whether the meters at full weight predict this one to within PREDICTION_SIGMAS.
 
-    Args:
-        jacobian: H, with each row over its sigma.
-        gain: The gain of the meters that take part.
-        in_gain: By row, the factor with which it enters that gain.
+    The rows inside a neighbourhood bound the variance from above. All rows that touch it, cut down
+    to it, bound the variance from below. It grows along the rows that have most part in the second
+    prediction, until one of the bounds decides. If the largest leaves it open, the answer is no.
     """
 
-    def __init__(self, jacobian: WeightedJacobian, gain: Gain, in_gain: Floats) -> None:
-        self._jacobian, self._gain, self._in_gain = jacobian, gain, in_gain
+    def decide(meter: int, reads: Reads) -> bool:
+        columns, size = draft.jacobian.columns_of(np.array([meter])), 0
+        while len(columns) > size:
+            reads.columns[:], size = [columns], len(columns)
+            around = Neighbourhood(draft, columns, meter)
+            others = (draft.weights[around.meter] == 1) & (around.meter != meter)
+            least, parts = around.prediction(others)
+            if least > _LIMIT:
+                return False
+            if around.prediction(others & around.inside)[0] <= _LIMIT:
+                return True
+            columns = around.grown(parts, min(max(2 * size, 16), MOST_COLUMNS))
+        return False
 
-    @cached_property
-    def poor_alone(self) -> Mask:
-        """By meter, whether the others predict it too poorly even if they all keep their weight."""
-        variances = self._variances(np.zeros(len(self._jacobian), bool))
-        in_gain = self._in_gain[self._jacobian.first_row] > 0
-        limit = PREDICTION_SIGMAS**2
-        return variances > np.where(in_gain, limit / (1 + limit), limit)
+    return draft.recall("prediction", meter, decide, of_weights=False)
 
-    def needed(self, lowered: Mask) -> Mask:
-        """Of the `lowered` meters, those that must keep their weight for the rest to be predicted.
 
-        Each round gives it back to the worst predicted meter of every neighbourhood.
-        """
-        left = lowered.copy()
-        while left.any():
-            variances = self._variances(left)
-            if not (poor := left & (variances > PREDICTION_SIGMAS**2)).any():
-                break
-            rank = -np.log(np.maximum(variances, 1.0)).round(RANKING_DIGITS)
-            left &= ~self._jacobian.local_minima(poor, rank)
-        return lowered & ~left
-
-    @cached_property
-    def _pattern(self) -> GainPattern:
-        return GainPattern(self._jacobian.matrix)
-
-    def _variances(self, without: Mask) -> Floats:
-        jacobian, like = self._jacobian, self._gain
-        weights = self._in_gain * np.where(without, TRACE_WEIGHT, 1.0)[jacobian.row_meter]
-        gain = Gain(jacobian.matrix, weights, like.free, like.ridge, self._pattern)
-        return np.maximum.reduceat(gain.row_variances, jacobian.first_row)
+def shown_unpredictable(draft: Draft, meters: Indices, reads: Reads) -> bool:
+    """Tell whether a cached direction shows that `predicted_nearby` fails for one of these."""
+    directions = draft.margins.pool.directions
+    meter, variance, number = directions.variances(directions.of(meters), draft.weights)
+    poor = variance > _CLEARLY * _LIMIT * draft.jacobian.row_counts[meter] ** 2
+    poor &= np.append(meters, -1)[meters.searchsorted(meter)] == meter
+    if poor.any():
+        reads.columns.append(directions.vectors[number[poor.argmax()]][0])
+    return bool(poor.any())

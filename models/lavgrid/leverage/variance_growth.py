@@ -17,40 +17,30 @@ class VarianceGrowth:
     so the gain is factored only once.
     """
 
-    def __init__(
-        self, jacobian: WeightedJacobian, gain: Gain, in_gain: Floats, limit: Floats
-    ) -> None:
-        """`in_gain` is each row's weight in the gain. Variances may grow up to `limit`."""
-        self._jacobian, self._gain, self._in_gain = jacobian, gain, in_gain
+    def __init__(self, jacobian: WeightedJacobian, gain: Gain, limit: Floats) -> None:
+        """Variances may grow up to `limit`."""
+        self._jacobian, self._gain = jacobian, gain
         self._room = limit - gain.variances
         self._terms = np.empty((16, jacobian.matrix.shape[1]))
         self._count = 0
 
-    def allows(self, meter: int) -> bool:
-        """Tell whether the meter can go with the grid observable and variances in bounds."""
-        return self._without(meter) is not None
-
     def remove(self, meter: int) -> bool:
-        """Take the meter out if that is allowed, and say whether it was."""
-        if (change := self._without(meter)) is None:
-            return False
-        self._count, self._room = change
-        return True
-
-    def _without(self, meter: int) -> tuple[int, Floats] | None:
+        """Take a meter out if the grid stays observable and variances in bounds, and say so."""
         matrix, count, room = self._jacobian.matrix, self._count, self._room
         if count + 2 > len(self._terms):
             self._terms = np.vstack([self._terms, np.empty_like(self._terms)])
-        for row in range(*self._jacobian.meter_rows.indptr[meter : meter + 2]):
+        for row in self._jacobian.rows_of(np.array([meter])):
             entries = slice(*matrix.indptr[row : row + 2])
-            columns, h = matrix.indices[entries], matrix.data[entries] * self._in_gain[row]
+            columns, h = matrix.indices[entries], matrix.data[entries]
             dense = np.zeros(matrix.shape[1])
             dense[columns] = h
             terms = self._terms[:count]
             g = self._gain.solve(dense) + (terms[:, columns] @ h) @ terms
             slack = 1 - h @ g[columns]
             if slack <= LEAST_REDUNDANCY:
-                return None
+                return False
             self._terms[count] = g / np.sqrt(slack)
             count, room = count + 1, room - g * g / slack
-        return (count, room) if (room >= 0).all() else None
+        if allowed := bool((room >= 0).all()):
+            self._count, self._room = count, room
+        return allowed

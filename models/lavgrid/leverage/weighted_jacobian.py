@@ -7,7 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from lavgrid.numerics.arrays import Floats, Indices, Mask, Matrix, entry_rows, pattern
+from lavgrid.numerics.arrays import Floats, Indices, Mask, Matrix, entries_of, entry_rows, ranges
+
+Hashes = NDArray[np.uint64]
 
 LEVERAGE_MARGIN = 1 + 1e-7
 """A meter with a margin up to this is a leverage point. Exactly 1 counts, and LPs have
@@ -50,7 +52,12 @@ class WeightedJacobian:
 
     @cached_property
     def first_row(self) -> Indices:
-        return np.searchsorted(self.row_meter, np.arange(len(self)))
+        first: Indices = self.row_counts.cumsum() - self.row_counts
+        return first
+
+    @cached_property
+    def row_counts(self) -> Indices:
+        return np.bincount(self.row_meter, minlength=len(self))
 
     @cached_property
     def targets(self) -> Matrix:
@@ -84,61 +91,66 @@ class WeightedJacobian:
         return sparse.csr_array((np.ones(count), np.arange(count), starts), (len(self), count))
 
     @cached_property
-    def reach(self) -> Matrix:
-        """For each meter, the columns that it depends on."""
-        return pattern(sparse.csr_array(self.meter_rows @ pattern(self.matrix)))
-
-    @cached_property
-    def hashes(self) -> NDArray[np.uint64]:
+    def hashes(self) -> Hashes:
         """A hash of each row, which tells whether a cached certificate still applies to it."""
-        mixed = self.matrix.data.view(np.uint64) ^ _mix(self.matrix.indices.astype(np.uint64))
-        hashes = np.arange(len(self.row_meter), dtype=np.uint64)
-        np.add.at(hashes, entry_rows(self.matrix), _mix(mixed))
-        return _mix(hashes)
+        columns = mix(np.arange(self.matrix.shape[1], dtype=np.uint64))
+        entries = mix(self.matrix.data.view(np.uint64) ^ columns.take(self.matrix.indices))
+        rows = np.arange(1, len(self.row_meter) + 1, dtype=np.uint64)
+        return mix(rows + sums_by_row(self.matrix, entries))
 
     @cached_property
-    def meter_hashes(self) -> NDArray[np.uint64]:
+    def meter_hashes(self) -> Hashes:
+        if len(self) == len(self.row_meter):
+            return self.hashes
         return np.add.reduceat(self.hashes, self.first_row)
+
+    @cached_property
+    def strain(self) -> Floats:
+        """For each row 1; or next to 0 if it is exact, since it then bears any multiple."""
+        return np.where(self.exact, 1e-100, 1.0)[self.row_meter]
 
     @cached_property
     def empty_targets(self) -> Mask:
         return np.equal(np.diff(self.targets.indptr), 0)
 
-    def capacity(self, weights: Floats) -> Floats:
-        """Each row's weight: infinite for an exact constraint that takes part."""
-        return np.where(self.exact & (weights > 0), np.inf, weights)[self.row_meter]
+    def capacity(self, weights: Floats, rows: Indices | slice = slice(None)) -> Floats:
+        """The weight of some rows, or of all: infinite for an exact constraint that takes part."""
+        meters = self.row_meter[rows]
+        return np.where(self.exact[meters] & (weights[meters] > 0), np.inf, weights[meters])
 
-    def near(self, meters: Mask) -> Mask:
-        """These meters, and those that share a column with one of them."""
-        near: Mask = meters | (self.reach @ (meters @ self.reach) > 0)
-        return near
+    def rows_of(self, meters: Indices) -> Indices:
+        """The rows of some meters, in the meters' order."""
+        if len(self) == len(self.row_meter):
+            return meters
+        return ranges(self.first_row[meters], self.row_counts[meters])
 
-    def nearest(self, meters: Mask, among: Mask) -> Mask:
-        """The meters in `among` that are closest to `meters`, or all if none is connected."""
-        while not (among & (wider := self.near(meters))).any():
-            if (wider == meters).all():
-                return among
-            meters = wider
-        found: Mask = among & wider
-        return found
+    def columns_of(self, meters: Indices) -> Indices:
+        """The columns on which some meters depend, in rising order."""
+        return distinct(self.matrix.indices[entries_of(self.matrix, self.rows_of(meters))[0]])
 
-    def local_minima(self, meters: Mask, priority: Floats | Indices) -> Mask:
-        """Those of `meters` with the lowest `priority` among all that share a column with them.
-
-        Of two with equal priority, the earlier one counts as lower.
-        """
-        chosen = np.flatnonzero(meters)
-        chosen = chosen[np.argsort(priority[chosen], kind="stable")]
-        reach = self.reach[chosen]
-        rank = entry_rows(reach)
-        best = np.full(reach.shape[1], len(chosen))
-        np.minimum.at(best, reach.indices, rank)
-        local_minima = meters.copy()
-        local_minima[chosen[rank[best[reach.indices] < rank]]] = False
-        return local_minima
+    def meters_on(self, columns: Indices) -> Indices:
+        """The meters that depend on some columns, in rising order."""
+        rows = self.by_column.indices[entries_of(self.by_column, columns)[0]]
+        return distinct(self.row_meter[rows])
 
 
-def _mix(values: NDArray[np.uint64]) -> NDArray[np.uint64]:
+def distinct(numbers: Indices) -> Indices:
+    """As `np.unique`, and several times quicker on a few numbers."""
+    numbers = np.sort(numbers)
+    first = np.ones(len(numbers), bool)
+    first[1:] = numbers[1:] != numbers[:-1]
+    return numbers[first]
+
+
+def sums_by_row(matrix: Matrix, entries: Hashes) -> Hashes:
+    """For each row of a matrix, the sum of the hashes that stand for its entries."""
+    sums = np.zeros(len(entries) + 1, np.uint64)
+    np.cumsum(entries, out=sums[1:])
+    return np.diff(sums.take(matrix.indptr))
+
+
+def mix(values: Hashes) -> Hashes:
+    """Hash each of some 64-bit numbers."""
     for _ in range(2):
         values = (values ^ (values >> np.uint64(31))) * np.uint64(0x9E3779B97F4A7C15)
     return values

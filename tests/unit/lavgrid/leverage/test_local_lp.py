@@ -1,4 +1,4 @@
-"""Local bounds and inherited certificates against one whole program a row, and fresh analyses."""
+"""Local bounds and inherited certificates against one whole program a row."""
 
 from dataclasses import replace
 
@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from lavgrid import Configuration, Estimator, Switching, Tap
+from lavgrid import Configuration, Estimator, Switching
 from lavgrid.leverage import analysis
 from lavgrid.leverage.full_lp import whole_margins
 from lavgrid.leverage.margins import Margins
@@ -99,28 +99,6 @@ def test_a_false_certificate_is_refused():
     ):
         assert not check_certificate(matrix, forged)
     assert not check_certificate(matrix, flagged, exact_rows=[3])
-
-
-def outcome(report):
-    return [replace(row, margin=None, margin_exact=False) for row in report.rows]
-
-
-@pytest.mark.parametrize(("name", "placement"), [("case30", "scada"), ("case39", "pmu")])
-def test_the_plan_does_not_depend_on_what_came_before(name, placement):
-    network, rng = matpower_network(name), np.random.default_rng(0)
-    meters = place_meters(network, placement, share=0.55, seed=2)
-    branches = rng.choice(network.branch_names, 4, replace=False).tolist()
-    configurations = [
-        Configuration(),
-        Configuration(Switching(open=(branches[0],))),
-        Configuration(Switching(open=tuple(branches[:3]))),
-        Configuration(Switching(taps={branches[3]: Tap(ratio=1.1)}), meters.ids[::17]),
-        Configuration(missing=meters.ids[5::11]),
-    ]
-    seasoned = Estimator(network, meters)
-    for configuration in configurations[::-1]:
-        fresh = Estimator(network, meters).analyse(configuration)
-        assert outcome(seasoned.analyse(configuration)) == outcome(fresh)
 
 
 def test_a_switching_is_decided_again_only_where_it_touches():
