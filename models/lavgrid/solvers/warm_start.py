@@ -83,7 +83,11 @@ class WarmStart:
             return self._fit(problem, start)
         first = self._fit(replace(problem, weights=np.where(magnitudes, 0, problem.weights)), start)
         second = self._fit(problem, first.state)
-        return with_effort(second, [first, second])
+        if second.converged or not first.converged:
+            return with_effort(second, [first, second])
+        # A wrong ammeter that outweighs the rest can draw the fit along a long curved valley.
+        misfit = float((problem.reading_weights * abs(first.residual))[magnitudes].sum())
+        return with_effort(replace(first, objective=first.objective + misfit), [first, second])
 
 
 def initial_state(system: ObservedSystem, earlier: ObservedSystem, state: Floats) -> Floats:
