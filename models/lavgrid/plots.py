@@ -74,10 +74,12 @@ def plot_residuals(meters: Table, axes: "Axes | None") -> "Axes":
 def plot_margins(rows: Sequence[Any], axes: "Axes | None") -> "Axes":
     """Draw the margin of each `Verdict`, and name the smallest among the leverage points."""
     names, value = [row.id for row in rows], np.array([row.margin for row in rows], float)
-    axes = _prepared(axes, names, "Meter", "Margin (1 or less: a leverage point)")
+    axes = _prepared(axes, names, "Meter", "Margin")
     axes.axhline(1, color=GREY, lw=0.8, ls="--")
     axes.set_yscale("symlog", linthresh=1, linscale=1)
-    axes.yaxis.set_major_formatter("{x:g}")
+    top = 1.5 * np.max(value[np.isfinite(value)], initial=1)
+    ticks = [tick for tick in (0, 0.5, 1, 2, 5, *(10**k for k in range(1, 13))) if tick < top]
+    axes.set_yticks(ticks, map("{:g}".format, ticks))
     leverage, critical, exact = (
         np.array([getattr(row, name) for row in rows], bool)
         for name in ("leverage", "critical", "margin_exact")
@@ -89,7 +91,7 @@ def plot_margins(rows: Sequence[Any], axes: "Axes | None") -> "Axes":
         _Group("Critical", leverage & critical, RED, "D"),
     ]
     _draw(axes, value, groups, "No margin")
-    axes.set_ylim(-0.12, 1.5 * np.max(value[np.isfinite(value)], initial=1))
+    axes.set_ylim(-0.12, top)
     _label(axes, names, value, [k for k in np.argsort(value).tolist() if leverage[k]])
     return axes
 

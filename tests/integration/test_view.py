@@ -2,10 +2,6 @@
 
 import json
 import socket
-import subprocess
-import sys
-import tempfile
-from pathlib import Path
 
 import pytest
 from c104 import ShortInfo
@@ -14,29 +10,7 @@ from lavstream.cli.view.command import kind_of
 from support.brokers import free_port
 from support.scada import Outstation
 from support.surface.shell import METERS, SNAPSHOTS, call
-from support.workers import Worker, clean_environment
-
-
-class View(Worker):
-    """It uses linprog, which starts at once. A worker's variables are set, and must not matter."""
-
-    def __init__(self, *arguments):
-        self._folder, self._quiet = tempfile.TemporaryDirectory(), False
-        self._log = Path(self._folder.name, "log")
-        command = [sys.executable, "-m", "lavstream", "view", *map(str, arguments)]
-        with self._log.open("wb") as log:
-            self.process = subprocess.Popen(
-                [*command, "--http", "127.0.0.1:0", "--solver", "linprog"],
-                stderr=log,
-                env=clean_environment(LAVSTREAM_MAX_AGE="1", LAVSTREAM_MODEL="pmu"),
-            )
-
-    @property
-    def state(self):
-        return json.loads(self.get("/api/state")[1])
-
-    def wait_for_estimates(self):
-        self.wait_for(lambda: self.metric("snapshots_total", outcome="ok") > 1, "estimates")
+from support.workers import View
 
 
 def test_a_file_is_shown_to_its_end_and_the_page_stays_up(tmp_path):

@@ -1,5 +1,6 @@
 """A real worker process, seen from outside."""
 
+import json
 import os
 import re
 import signal
@@ -113,6 +114,28 @@ class Worker:
 
 class Monitor(Worker):
     command = "monitor"
+
+
+class View(Worker):
+    """`lavstream view`, by linprog, which starts at once. A worker's variables must not matter."""
+
+    def __init__(self, *arguments):
+        self._folder, self._quiet = tempfile.TemporaryDirectory(), False
+        self._log = Path(self._folder.name, "log")
+        command = [sys.executable, "-m", "lavstream", "view", *map(str, arguments)]
+        with self._log.open("wb") as log:
+            self.process = subprocess.Popen(
+                [*command, "--http", "127.0.0.1:0", "--solver", "linprog"],
+                stderr=log,
+                env=clean_environment(LAVSTREAM_MAX_AGE="1", LAVSTREAM_MODEL="pmu"),
+            )
+
+    @property
+    def state(self):
+        return json.loads(self.get("/api/state")[1])
+
+    def wait_for_estimates(self):
+        self.wait_for(lambda: self.metric("snapshots_total", outcome="ok") > 1, "estimates")
 
 
 @contextmanager

@@ -2,6 +2,7 @@
 
 import shlex
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Annotated
 
 from typer import Argument
@@ -23,10 +24,15 @@ def example(folder: Annotated[Path, FOLDER]) -> None:
     from lavstream.example.day import FILES, PLANTED, write_example
 
     paths = [folder / name for name in FILES]
-    cause = "it is there already: remove it, or name another folder"
-    raise_if_any(Fault(cause, file=str(path)) for path in paths if path.exists())
+    with TemporaryDirectory() as scratch:
+        write_example(Path(scratch))
+        contents = {path: Path(scratch, path.name).read_bytes() for path in paths}
+    cause = "another file of this name is there: move it, or name another folder"
+    others = (path for path in paths if path.exists() and path.read_bytes() != contents[path])
+    raise_if_any(Fault(cause, file=str(path)) for path in others)
     folder.mkdir(parents=True, exist_ok=True)
-    write_example(folder)
+    for path, content in contents.items():
+        path.write_bytes(content)
     given = shlex.join(map(str, paths))
     show_lines(
         [
