@@ -1,9 +1,13 @@
 """The service's run-time errors, each reported in one line. Input errors are in `lavgrid`."""
 
+import errno
 import os
+import re
 import ssl
 
 from lavgrid import InputError
+
+_ERRNO = re.compile(r"\[Errno (\d{1,4})\]")
 
 
 class RunError(RuntimeError):
@@ -36,8 +40,12 @@ def cause_of(error: BaseException) -> str:
     if isinstance(error, ssl.SSLError):
         return f"TLS failed: {getattr(error, 'verify_message', None) or error.reason or error}"
     if isinstance(error, OSError):
-        if error.errno and error.errno > 0:
-            return os.strerror(error.errno)
+        # asyncio joins the errors of a host's several addresses into one text.
+        numbers = [error.errno] if error.errno else map(int, _ERRNO.findall(str(error)))
+        if known := dict.fromkeys(os.strerror(number) for number in numbers if number > 0):
+            return "; ".join(known)
+        if str(error).startswith("could not bind on any address"):
+            return os.strerror(errno.EADDRNOTAVAIL)
         return error.strerror or str(error) or "the connection failed"
     text, kind = str(error), type(error).__name__
     if isinstance(error, RunError | InputError) or text.startswith(kind):

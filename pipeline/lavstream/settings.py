@@ -99,6 +99,17 @@ _CHOICES = [
 ]
 
 
+_TYPE_NAMES = {
+    "float": "a number",
+    "int": "a whole number",
+    "str": "text",
+    "bool": "true or false",
+    "array": "a list",
+    "object": "a table",
+}
+_TYPE = re.compile(rf"(?:(?<=Expected )|(?<=got ))`({'|'.join(_TYPE_NAMES)})`")
+
+
 def make_settings(table: Mapping[str, Any]) -> Settings:
     """Check plain values, and convert them to settings.
 
@@ -186,4 +197,6 @@ def _convert(table: object, kind: type[T], place: str) -> T:
     except msgspec.ValidationError as error:
         cause, *inner = re.split(r" - at `\$\.?(.*)`$", str(error))
         field = ".".join(filter(None, [place, *inner]))
+        cause = _TYPE.sub(lambda name: _TYPE_NAMES[name[1]], cause)
+        cause = cause.replace("Invalid enum value", "There is no choice")
         raise InputError(Fault(cause[0].lower() + cause[1:], field or None)) from None

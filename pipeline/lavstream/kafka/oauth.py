@@ -9,7 +9,7 @@ from base64 import b64encode
 from collections.abc import Mapping
 from http.client import HTTPException
 from typing import Any
-from urllib.error import HTTPError
+from urllib.error import HTTPError, URLError
 from urllib.parse import quote_plus, urlencode
 from urllib.request import HTTPRedirectHandler, HTTPSHandler, Request, build_opener
 
@@ -18,6 +18,7 @@ from aiokafka.errors import KafkaError
 
 from lavgrid import InputError
 from lavgrid._service import faults_in, read_text
+from lavstream.errors import cause_of
 
 ENDPOINT_SECONDS = 10.0
 ANSWER_BYTES = 1 << 20
@@ -106,7 +107,9 @@ class ClientCredentials(_Tokens):
         except HTTPError as error:
             raise NoToken(f"the token endpoint answers {error.code}") from None
         except (OSError, HTTPException) as error:
-            cause = getattr(error, "reason", type(error).__name__)
+            reason = error.reason if isinstance(error, URLError) else error
+            # Another error's text may quote the endpoint's answer, and so a token.
+            cause = cause_of(reason) if isinstance(reason, OSError) else "its answer is not HTTP"
             raise NoToken(f"the token endpoint cannot be reached ({cause})") from None
         except (ValueError, LookupError, TypeError, RecursionError):
             token, seconds = None, 0
