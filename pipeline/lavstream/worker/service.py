@@ -182,7 +182,8 @@ class _Worker:
             async with asyncio.timeout_at(deadline):
                 for scheduler in self._schedulers.values():
                     await scheduler.idle.wait()
-        if due := sum(scheduler.due() for scheduler in self._schedulers.values()):
+        due = sum(scheduler.due() for scheduler in self._schedulers.values())
+        if due and self._settings.drain_seconds:
             log.warning("the drain ran out of time, with %d leverage reports still due", due)
 
 

@@ -1,5 +1,6 @@
 """`lavstream view`: the page on one grid, in one process and with no broker."""
 
+import logging
 import re
 import signal
 import sys
@@ -8,7 +9,7 @@ from dataclasses import replace
 from importlib.util import find_spec
 from itertools import chain
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, cast, get_args
+from typing import TYPE_CHECKING, Annotated
 
 import msgspec
 from typer import Argument, Option
@@ -24,6 +25,8 @@ from lavstream.terminal import printable
 if TYPE_CHECKING:
     from lavgrid import Meters
     from lavstream.worker.memory import Supply
+
+log = logging.getLogger(__name__)
 
 SOURCE = Argument(
     metavar="[SOURCE]...",
@@ -135,6 +138,8 @@ def view(
         drain_seconds=0,
         time_limit=FILE_TIME_LIMIT if kind == "file" else None,
     )
+    if settings.grids[name].solver != "linprog":
+        log.info("loading the grid and the solver, whose first use may take a minute to compile")
     loaded = load_grid(name, settings.grids[name])
     if kind == "simulation":
         supply = supplies.from_simulation(loaded.estimator.meters, name, speed)
@@ -153,8 +158,7 @@ def view(
 
 def fastest_solver() -> SolverName:
     """The fastest solver that the installed packages can run."""
-    ranked = ("fast", "interior") if find_spec("numba") else ("interior",)
-    return cast(SolverName, next(name for name in ranked if name in get_args(SolverName)))
+    return "fast" if find_spec("numba") else "interior"
 
 
 def kind_of(sources: list[str]) -> tuple[str, list[str]]:
