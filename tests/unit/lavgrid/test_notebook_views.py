@@ -12,6 +12,8 @@ from pypower import api as pypower
 from lavgrid import Configuration, Estimator, Meter, Meters, read_meters, read_network
 from lavgrid.advice import advise
 from lavgrid.methods import compare_methods
+from lavgrid.robustness import Robustness
+from lavgrid.robustness.scoring import StreamScore
 from lavgrid.simulation import Simulator, place_meters
 from support.pypower_cases import network_of
 from support.surface.shell import METERS as PAPERS_METERS
@@ -91,6 +93,9 @@ def test_a_plot_without_matplotlib_says_what_to_install(monkeypatch):
 def test_studies_have_tables():
     advice = advise(FEW, model="dc", budget=2)
     assert list(read_meters(advice.table(), NETWORK)) == list(advice.meters)[len(FEW) :] != []
+    scores = (StreamScore("drift", "wls", 9, 2, 1, 0, 1.5, None),)
+    table = Robustness("dc", 0, 9, 2, (), (), (), scores).table()
+    assert (table.misled["drift", "wls"], table.coverage.dtype) == (2, float)
     comparison = compare_methods(Estimator(NETWORK, FEW, model="dc"))
     table = comparison.table()
     assert table.index.tolist() == list(FEW.ids)
