@@ -25,6 +25,11 @@ from lavgrid.options import ModelName, ZeroInjectionRule
 from lavgrid.results import Configuration
 from lavgrid.wording import listed
 
+PLACE_FIELDS = ("bus", "to_bus", "circuit", "branch", "equipment")
+MOST_MISPLACED = 20
+MISPLACED_SHARE = 0.25
+"""Wrong places that exceed both this number and this share of the meters have a common cause."""
+
 
 @dataclass(frozen=True)
 class Model:
@@ -36,6 +41,23 @@ class Model:
     """The ids of the others."""
     name: ModelName
     zero_injection: ZeroInjectionRule
+    network_file: str
+
+    def estimator(self, meters: Meters) -> Estimator:
+        """An estimator for these meters or a corrected copy of them.
+
+        Raises:
+            InputError: The model has no use for the meters, or cannot have some branch.
+        """
+        name, zero_injection = self.name, self.zero_injection
+        return Estimator(
+            meters.network,
+            meters,
+            model=name,
+            zero_injection=zero_injection,
+            solver="interior",
+            lookback=0,
+        )
 
     def preparation(self, meters: Meters) -> Preparation:
         """The estimator's own first stage, for these meters or a corrected copy of them."""
@@ -71,12 +93,13 @@ def check_model(
                 return None, findings + _in_meters(*_anywhere(file), str(meters_file))
             findings += _in_meters(file, network, str(meters_file))
             wrong = {finding.fault.line for finding in findings}
+            findings = _misplaced_as_one(findings, len(file.meters))
             if not (good := [meter for meter in file.meters if meter.line not in wrong]):
                 return None, findings
             refused = frozenset(m.id for m in file.meters) - {meter.id for meter in good}
-            model = Model(Meters(network, good), str(meters_file), refused, name, zero_injection)
-            # It refuses meters and branches that the model has no use for.
-            Estimator(network, model.meters, model=name, zero_injection=zero_injection)
+            options = name, zero_injection, str(network_file)
+            model = Model(Meters(network, good), str(meters_file), refused, *options)
+            model.estimator(model.meters)
     except InputError as error:
         return None, findings + [Finding("error", fault) for fault in error.faults]
     return model, [
@@ -103,6 +126,20 @@ def _in_meters(file: MeterFile, network: Network, path: str) -> list[Finding]:
         )
         for fault in all_faults(file, network)
     ]
+
+
+def _misplaced_as_one(findings: list[Finding], meters: int) -> list[Finding]:
+    """Where many of the meters are at places that the network lacks, one finding says so."""
+    misplaced = [finding for finding in findings if finding.fault.field in PLACE_FIELDS]
+    lines = {finding.fault.line for finding in misplaced}
+    if len(lines) <= max(MOST_MISPLACED, MISPLACED_SHARE * meters):
+        return findings
+    first = misplaced[0].fault
+    cause = f"{len(lines)} of {meters} meters have no place in this network"
+    cause += f". The first is {first.cause}"
+    fix = "see that the meters are those of this network, and name its buses by their ids"
+    others = [finding for finding in findings if finding.fault.field not in PLACE_FIELDS]
+    return [Finding("error", replace(first, cause=cause), fix), *others]
 
 
 def _anywhere(file: MeterFile) -> tuple[MeterFile, Network]:

@@ -9,7 +9,7 @@ import numpy as np
 
 from lavgrid.checks.findings import Finding
 from lavgrid.checks.network_and_meters import Model
-from lavgrid.checks.polarity_and_units import check_wiring
+from lavgrid.checks.readings import MOST_ALIKE, check_readings
 from lavgrid.checks.sample import numbers_in
 from lavgrid.checks.suggestions import closest
 from lavgrid.errors import Fault, InputError
@@ -18,8 +18,9 @@ from lavgrid.grid.switching import resolve
 from lavgrid.measurement.snapshot import Snapshot
 from lavgrid.wording import listed
 
-SNAPSHOTS_ESTIMATED = 9
-"""Sampled at random from the whole file. An error in most of them is persistent."""
+SAMPLE_RANGE = (9, 200)
+READINGS_SAMPLED = 100_000
+"""Snapshots are drawn at random from the whole file: as many as hold these readings."""
 
 IDS_MATCHED = 100
 """Searching for a similar id is slow, so unknown ids beyond this many are only listed."""
@@ -50,7 +51,7 @@ def check_snapshots(
         yield Finding("warning", Fault(fault.cause + again, fault.field, file, first))
     if model and survey.count:
         yield from _of_ids(model, survey, file)
-        yield from check_wiring(model, survey.sample, file)
+        yield from check_readings(model, [survey.sample[n] for n in sorted(survey.sample)], file)
 
 
 class _Survey:
@@ -61,7 +62,9 @@ class _Survey:
         self.faults: dict[Fault, list[int]] = defaultdict(list)
         self.unknown: dict[str, int] = {}
         self.has_reading = np.zeros(len(model.meters) if model else 0, bool)
-        self.sample: list[Snapshot] = []
+        self.sample: dict[int, Snapshot] = {}
+        """By their number in the file."""
+        self._most = int(np.clip(READINGS_SAMPLED // max(len(self.has_reading), 1), *SAMPLE_RANGE))
         self._random = random.Random(0)
 
     def add(self, line: int, snapshot: Snapshot | InputError) -> None:
@@ -90,10 +93,10 @@ class _Survey:
         if not faults:
             self.has_reading |= ~np.isnan(numbers_in(meters, snapshot)[meters.first_row])
             self.count += 1
-            if len(self.sample) < SNAPSHOTS_ESTIMATED:
-                self.sample.append(snapshot)
-            elif (place := self._random.randrange(self.count)) < SNAPSHOTS_ESTIMATED:
-                self.sample[place] = snapshot
+            if self._random.randrange(self.count) < self._most:
+                if len(self.sample) == self._most:
+                    del self.sample[self._random.choice([*self.sample])]
+                self.sample[self.count] = snapshot
         return faults
 
 
@@ -103,6 +106,12 @@ def _of_ids(model: Model, survey: _Survey, file: str) -> Iterator[Finding]:
         name: name for name in model.meters.names(~survey.has_reading & (model.meters.sigma > 0))
     }
     unknown = [name for name in survey.unknown if name not in model.refused]
+    if min(len(unknown), len(silent)) > max(MOST_ALIKE, len(model.meters) / 2):
+        cause = f"{len(silent)} of {len(model.meters)} meters never have a reading, "
+        cause += f"and no meter has these ids: {listed(unknown)}"
+        fault = Fault(cause, "values", file, survey.unknown[unknown[0]])
+        yield Finding("warning", fault, "see that the snapshots are of these meters, spelt alike")
+        return
     for name in unknown[:IDS_MATCHED]:
         if match := closest(name, silent):
             cause = f"no meter has the id {name!r:.60}"

@@ -11,9 +11,14 @@ from typing import NamedTuple
 import numpy as np
 
 from lavgrid.checks.corrections import Correction, gain, other_angle_unit, other_units
-from lavgrid.checks.leave_one_out import fit_each
 from lavgrid.checks.sample import Corrections, SnapshotSample
-from lavgrid.measurement.meter_set import NO_BRANCH
+from lavgrid.measurement.ac import AcModel
+from lavgrid.measurement.meter_set import NO_BRANCH, Meters
+from lavgrid.numerics.arrays import Floats, Mask
+from lavgrid.solvers.least_squares import UNCHECKED_VARIANCE, LeastSquares
+from lavgrid.solvers.problem import Problem
+from lavgrid.solvers.warm_start import WarmStart
+from lavgrid.solvers.wls import fit_wls
 
 REMAINING_MISFIT_SHARE = 1 / 3
 """A correction is accepted if it leaves at most this share of the sum of squares."""
@@ -27,6 +32,11 @@ INDIVIDUAL_ERRORS = 2
 
 POWER_FLOW_RATIO = 3.0
 """In their right unit, readings are within this factor of the network file's power flow."""
+
+GUESS_SIGMA_VM_PU = 0.1
+LEAST_GUESS_SIGMA_PU = 1.0
+"""A reading that is excluded gives way to a guess, which keeps the grid observable: its value in
+the file's power flow. A flow is guessed to within the grid's whole load, or this."""
 
 
 class _Trial(NamedTuple):
@@ -62,12 +72,38 @@ def _best_variant(sample: SnapshotSample, corrections: Corrections, noise: float
 def _try(sample: SnapshotSample, corrections: Corrections, removed: int = 0) -> _Trial:
     """Fit the snapshot with the most readings, without its `removed` most suspect meters."""
     meters = sample.corrected_meters(corrections)
-    excluded = sample.implausible(meters)[:1]
-    implausible, [fitted] = int(excluded.sum()), fit_each(sample, meters, excluded)
+    excluded = sample.implausible(meters)[0]
+    implausible, (squares, suspicion) = int(excluded.sum()), _fit(sample, meters, excluded)
     for _ in range(removed):
-        excluded[0, fitted.suspicion()[: len(meters)].argmax()] = True
-        [fitted] = fit_each(sample, meters, excluded)
-    return _Trial(corrections, float(fitted.residuals @ fitted.residuals), implausible)
+        excluded[suspicion[: len(meters)].argmax()] = True
+        squares, suspicion = _fit(sample, meters, excluded)
+    return _Trial(corrections, squares, implausible)
+
+
+def _fit(sample: SnapshotSample, given: Meters, excluded: Mask) -> tuple[float, Floats]:
+    """The first snapshot's least sum of squares, and each meter's squared normalised residual."""
+    preparation = sample.model.preparation(given)
+    meters = preparation.meters
+    guess = np.pad(sample.expected, (0, len(meters.row_meter) - len(given.row_meter)))
+    flow = max(LEAST_GUESS_SIGMA_PU, abs(sample.network.buses.load).sum())
+    guess_sigma = np.where(meters.is_voltage, GUESS_SIGMA_VM_PU, flow)
+    # A phasor's angle may have any reference.
+    guess_sigma[meters.is_voltage & meters.is_phasor] = 1.0
+    guessed = np.pad(excluded, (0, len(meters) - len(given)))[meters.row_meter]
+    observation = preparation.prepare(sample.snapshots[0], np.where(guessed, guess, np.nan))
+    system, model = observation.system, observation.system.model
+    if not system.observable_buses.any():
+        return 0.0, np.zeros(len(meters))
+    guessed &= system.weights > 0
+    weights = np.where(guessed, 1 / guess_sigma[meters.row_meter], system.weights)
+    problem = Problem(model, observation.z, weights, system.free)
+    fit = WarmStart(fit_wls).fit(system, problem)
+    start = model.loaded_start() if isinstance(model, AcModel) else model.flat_start()
+    state = fit.state if fit.converged else model.turn(start, problem.z)
+    linearised = LeastSquares(problem, state)
+    squares = linearised.residuals(linearised.misfit(state)) ** 2
+    normalised = squares / np.maximum(linearised.residual_variances, UNCHECKED_VARIANCE)
+    return float(squares.sum()), np.add.reduceat(normalised, meters.first_row)
 
 
 def _sign_and_angle_variants(

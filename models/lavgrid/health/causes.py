@@ -4,7 +4,7 @@ A cause has two columns. Only a phasor and a branch's status use the second.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import get_args
 
 import numpy as np
@@ -47,6 +47,7 @@ class Causes:
     kind: Indices
     place: Indices
     value: Floats
+    _reads: dict[MeasurementModel, Matrix] = field(default_factory=dict)
 
     @classmethod
     def of(cls, meters: Meters, given: int, periods: Sequence[Period], is_dc: bool) -> "Causes":
@@ -133,7 +134,8 @@ class Causes:
         vm, va = model.voltages(state)
         voltage = np.where(np.isnan(vm), 1.0, vm) * np.exp(1j * va)
         currents, changes = self._current_changes(model, voltage, offsets, period)
-        reads = _currents_read(model)
+        if (reads := self._reads.get(model)) is None:
+            self._reads[model] = reads = _currents_read(model)
         slopes = _slopes_by_current(model, voltage, np.asarray(reads @ currents))
         of_meters = self._of_meters(model.predict(state), axes)
         if axes:

@@ -16,7 +16,7 @@ from lavgrid.health.causes import Causes
 from lavgrid.health.courses import Series
 from lavgrid.health.period_fit import PeriodFit
 from lavgrid.health.periods import SAMPLES
-from lavgrid.numerics.arrays import Floats, Indices
+from lavgrid.numerics.arrays import Floats, Indices, Mask
 
 PROBES = 64
 """Over all periods. They give a variance to within a fifth."""
@@ -170,6 +170,12 @@ class Evidence:
         frames, redundant, freedom, expected, squares = np.add.reduceat(sums, meters.first_row, 1)
         enough = (freedom >= SAMPLES_FOR_A_SIGMA) & (expected > 0)
         return redundant / np.maximum(frames, UNSEEN), squares / np.where(enough, expected, np.nan)
+
+    def meters_of(self, causes: Sequence[int]) -> Mask:
+        """The meters whose readings these causes change in some period."""
+        meters = self.causes.meters
+        rows = np.concatenate([fit.signatures[:, _columns(causes)].indices for fit in self.fits])
+        return np.isin(np.arange(len(meters)), meters.row_meter[rows])
 
     def _projections(self, chosen: Sequence[int], period: int) -> Floats:
         none = np.zeros((len(self.causes.meters.row_meter), 0))

@@ -4,10 +4,10 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
+from functools import cached_property
 from typing import TypeVar
 
 import numpy as np
-from scipy.special import pdtrc
 
 from lavgrid.health.causes import LOAD, PARAMETERS, SHIFT, SHUNT, STATUS
 from lavgrid.health.courses import Series
@@ -21,25 +21,23 @@ from lavgrid.health.meter_faults import (
     rounded,
     unit_of,
 )
-from lavgrid.health.periods import COUNT, SPIKE_SQUARES, SPIKES, Period
+from lavgrid.health.periods import Period
 from lavgrid.health.repeats import Repeats
 from lavgrid.health.report import HealthReport, MeterFinding, MeterHealth, NetworkFinding
-from lavgrid.health.search import CHECKED_REDUNDANCY, FALSE_ALARM_RATE, MOST_CAUSES, Explanation
+from lavgrid.health.search import CHECKED_REDUNDANCY, MOST_CAUSES, Explanation
+from lavgrid.health.spikes import Spikes
 from lavgrid.measurement.meter_set import Meters
-from lavgrid.numerics.arrays import Floats, Mask
+from lavgrid.numerics.arrays import Floats
 from lavgrid.wording import listed
 
 MOST_FAULTS = 5
 MOST_FAULTS_SHARE = 0.2
 """Faults that exceed both this number and this share of the meters have a common cause."""
 
-USUAL_SPIKE_SHARE = 1e-3
-"""Any meter may have spikes in this share of the frames, or in as many as most meters have."""
-
 TWIN_SHARE = 0.05
-EXPLAINED_SPIKES_SHARE = 0.5
-"""The estimator may blame a meter's spikes on one that loses all but the first share of its
-redundancy with it, and a lasting fault on one that loses the second."""
+EXPLAINED_SPIKES_SHARE = 0.98
+"""A meter that keeps under the first share of its redundancy without another ties with it. One
+that keeps under the second without the known faults may owe its spikes to them."""
 
 LEAST_EFFECT = 0.3
 """A wrong parameter is reported if it gives each frame a normalised residual of this size."""
@@ -56,7 +54,6 @@ class _Fault:
     """A chosen cause, and the findings of all that tie with it, the likeliest first."""
 
     cause: int
-    gain: float
     findings: list[MeterHealth | NetworkFinding]
 
 
@@ -86,18 +83,23 @@ class Findings:
         self._meters, self._explanation, self._repeats = meters, explanation, repeats
         self._evidence = evidence = explanation.conditional.evidence
         self._periods = [fit.period for fit in evidence.fits]
+        self._redundancy = evidence.of_meters([])[0][: len(meters)]
+        self._checked = self._redundancy >= CHECKED_REDUNDANCY
+        # The estimator meets a wrong parameter by rejecting some of the readings that it changes.
+        wrong = [cause for cause in explanation.ties if not evidence.causes.is_meter[cause]]
+        excused = evidence.meters_of(wrong)[: len(meters)]
+        self._spikes = Spikes(meters, self._periods, self._checked, excused)
 
     def report(self) -> HealthReport:
         meters, evidence, explanation = self._meters, self._evidence, self._explanation
-        alone = evidence.of_meters([])[0][: len(meters)] >= CHECKED_REDUNDANCY
         faults = [] if explanation.hopeless else list(self._lasting())
-        many = max(MOST_FAULTS, MOST_FAULTS_SHARE * alone.sum())
+        many = max(MOST_FAULTS, MOST_FAULTS_SHARE * self._checked.sum())
         if explanation.hopeless or len(faults) > many:
             cause = "most meters disagree with the others: too many to blame any one"
             return unexplained(meters, self._periods, cause)
         blamed = [fault.cause for fault in faults]
         redundancy, variances = evidence.of_meters(blamed)
-        faults += self._spiking(faults, alone, redundancy)
+        faults += self._spiking(faults, redundancy)
         checked, healths = redundancy >= CHECKED_REDUNDANCY, dict[str, MeterHealth]()
         factors = np.sqrt(variances).clip(LEAST_SIGMA_FACTOR)
         for meter, is_checked, factor in zip(
@@ -120,6 +122,7 @@ class Findings:
             ),
             network=tuple(network),
             notes=tuple(self._notes(blamed)),
+            noise_factors=self._noise_factors,
         )
 
     def _lasting(self) -> Iterator[_Fault]:
@@ -139,16 +142,17 @@ class Findings:
                 findings = [finding for finding in findings if isinstance(finding, MeterHealth)]
                 findings.sort(key=lambda finding: not _is(finding, "reversed"))
             if matters:
-                yield _Fault(cause, tied[cause], findings)
+                yield _Fault(cause, findings)
 
     def _of_cause(
         self, cause: int, series: Series, gain: float
     ) -> tuple[MeterHealth | NetworkFinding, bool]:
         if not self._evidence.causes.is_meter[cause]:
             return self._of_parameter(cause, series, gain)
-        errors = MeterErrors.of(self._evidence, cause, series, self._repeats)
+        errors = MeterErrors.of(self._evidence, self._meters, cause, series, self._repeats)
         found = errors.classify()
-        return self._of_meter(errors, found, gain), found.matters
+        by_chance = found.gross > 0 and not self._spikes.exceeds(cause, found.gross)
+        return self._of_meter(errors, found, gain), found.matters and not by_chance
 
     def _of_meter(self, errors: MeterErrors, found: Found, gain: float) -> MeterHealth:
         if found.health.finding == "frozen":  # Each repeat is evidence too.
@@ -212,64 +216,42 @@ class Findings:
             trend_sd=_listed(sds),
         )
 
-    def _spiking(self, faults: Sequence[_Fault], checked: Mask, redundancy: Floats) -> list[_Fault]:
+    def _spiking(self, faults: Sequence[_Fault], redundancy: Floats) -> list[_Fault]:
         """The meters with more spikes than the others, which no other fault accounts for."""
         meters, evidence = self._meters, self._evidence
-        sums = sum(period.sums[:, meters.first_row] for period in self._periods)
-        assert isinstance(sums, np.ndarray)
-        spikes, frames = sums[SPIKES], sums[COUNT] + sums[SPIKES]
-        sizes = sums[SPIKE_SQUARES] / np.where(meters.sigma > 0, meters.sigma, np.inf) ** 2
-        shares = np.sort(spikes[checked] / np.maximum(frames[checked], 1))
-        usual = max(
-            USUAL_SPIKE_SHARE, 1.5 * shares[: -1 - len(shares) // 10].sum() / max(len(shares), 1)
-        )
-        chance = pdtrc((spikes - 1).clip(0), usual * frames)
-        suspects = np.flatnonzero(
-            (spikes >= LASTING_FRAMES) & (chance < FALSE_ALARM_RATE / len(meters))
-        )
-        named = {finding.name for fault in faults for finding in fault.findings}
         chosen, found = [fault.cause for fault in faults], list[_Fault]()
-        before = evidence.of_meters([])[0] if len(suspects) else redundancy
-        for place in suspects[np.argsort(-sizes[suspects])][:MOST_CAUSES].tolist():
-            if f"meter {meters.ids[place]}" in named:
-                continue
-            if redundancy[place] < EXPLAINED_SPIKES_SHARE * before[place]:
+        for place in self._spikes.suspects()[:MOST_CAUSES]:
+            if redundancy[place] < EXPLAINED_SPIKES_SHARE * self._redundancy[place]:
                 continue
             evidence.include([place])
             series = evidence.given(chosen).series().of(evidence.pool.index(place))
-            errors = MeterErrors(evidence, place, series, self._repeats)
-            gain = -2 * math.log(max(chance[place], 1e-300))
+            errors = MeterErrors.of(evidence, meters, place, series, self._repeats)
+            gain = self._spikes.squares(place)
             health = self._of_meter(errors, errors.spiking(), gain)
             chosen.append(place)
-            left = evidence.of_meters(chosen)[0]
-            twins = np.flatnonzero((left < TWIN_SHARE * redundancy)[: len(meters)] & checked)
-            redundancy, others = left, [meters[twin] for twin in twins.tolist() if twin != place]
-            findings: list[MeterHealth | NetworkFinding] = [health]
-            findings += [
-                replace(
-                    health,
-                    id=m.id,
-                    unit=unit_of(m),
-                    error=None,
-                    sigmas=None,
-                    trend=(),
-                    trend_sd=(),
-                    summary="may be the one that is wrong now and then",
-                )
-                for m in others
-                if m.sigma
-            ]
-            found.append(_Fault(place, gain, findings))
+            before, redundancy = redundancy, evidence.of_meters(chosen)[0]
+            tied = (redundancy < TWIN_SHARE * before)[: len(meters)] & self._checked
+            twins = [meters[twin] for twin in np.flatnonzero(tied).tolist() if twin != place]
+            instead = replace(health, error=None, sigmas=None, trend=(), trend_sd=())
+            instead = replace(instead, summary="may be the one that is wrong now and then")
+            others = (replace(instead, id=m.id, unit=unit_of(m)) for m in twins if m.sigma)
+            found.append(_Fault(place, [health, *others]))
         return found
 
+    @cached_property
+    def _noise_factors(self) -> dict[str, float]:
+        kinds, factors = self._meters.kind, dict[str, float]()
+        for kind in dict.fromkeys(kinds.tolist()):
+            alike = np.flatnonzero(kinds == kind)
+            if self._evidence.noise[alike[0]] >= LEAST_NOISE_FACTOR:
+                variances = self._explanation.screening.variances[alike]
+                factors[kind] = rounded(math.sqrt(np.median(variances[variances > 0])), 2)
+        return factors
+
     def _notes(self, blamed: Sequence[int]) -> Iterator[str]:
-        meters, explanation, noise = self._meters, self._explanation, self._evidence.noise
-        for kind in dict.fromkeys(meters.kind.tolist()):
-            alike = np.flatnonzero(meters.kind == kind)
-            if noise[alike[0]] >= LEAST_NOISE_FACTOR:
-                variances = explanation.screening.variances[alike]
-                factor = math.sqrt(np.median(variances[variances > 0]))
-                yield f"The {kind} meters are {factor:.2g} times as noisy as their sigmas say."
+        explanation = self._explanation
+        for kind, factor in self._noise_factors.items():
+            yield f"The {kind} meters are {factor:g} times as noisy as their sigmas say."
         for pair, other in explanation.alternatives:
             if set(pair) & set(blamed):
                 first, second = (" and ".join(map(self._name, each)) for each in (pair, other))

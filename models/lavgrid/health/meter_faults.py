@@ -15,7 +15,8 @@ from lavgrid.health.repeats import Repeats
 from lavgrid.health.report import MeterFinding, MeterHealth
 from lavgrid.health.search import TIE_SQUARES
 from lavgrid.measurement.meter import UNITS, Meter
-from lavgrid.numerics.arrays import Floats
+from lavgrid.measurement.meter_set import Meters
+from lavgrid.numerics.arrays import Floats, Mask
 
 LASTING_FRAMES = 3
 """An error in fewer frames is no fault, unless they are most of the frames."""
@@ -59,6 +60,8 @@ class Found(NamedTuple):
     start: int
     end: int
     matters: bool
+    gross: int = 0
+    """For intermittent errors, how many were seen."""
 
 
 def unit_of(meter: Meter) -> str:
@@ -77,27 +80,31 @@ class MeterErrors:
 
     Attributes:
         evidence: The periods.
+        meter: As the user gave it.
         place: The meter's index, which is also its cause's.
         series: That cause's alone.
         repeats: Of all the meters.
     """
 
     evidence: Evidence
+    meter: Meter
     place: int
     series: Series
     repeats: Repeats
 
     @classmethod
-    def of(cls, evidence: Evidence, place: int, series: Series, repeats: Repeats) -> "MeterErrors":
+    def of(
+        cls, evidence: Evidence, meters: Meters, place: int, series: Series, repeats: Repeats
+    ) -> "MeterErrors":
         """With the levels that the other meters give: the readings less the errors."""
-        meters = evidence.causes.meters
         readings = np.array([fit.reading(place) for fit in evidence.fits])
         truth = (readings - series.errors[:, 0] @ [1, 1j]) * (meters.kind[place] != "va")
         levels, scores = truth.real, series.scores
         if meters.is_phasor[place]:
             turned = (scores[:, 0] @ [1, 1j]) * np.exp(-1j * np.angle(truth))
             levels, scores = abs(truth), np.column_stack([turned.real, turned.imag])[:, None]
-        return cls(evidence, place, replace(series, scores=scores, levels=levels[:, None]), repeats)
+        series = replace(series, scores=scores, levels=levels[:, None])
+        return cls(evidence, meters[place], place, series, repeats)
 
     def classify(self) -> Found:
         """The kind that describes the errors best."""
@@ -126,10 +133,6 @@ class MeterErrors:
         known = np.where(information > 0, 1.0, np.nan)
         sd = known / np.sqrt(np.where(information > 0, information, 1.0)) / self._sigma
         return known * self._in_sigmas(errors), sd
-
-    @property
-    def _meter(self) -> Meter:
-        return self.evidence.causes.meters[self.place]
 
     @property
     def _sigma(self) -> float:
@@ -180,7 +183,7 @@ class MeterErrors:
         self, finding: MeterFinding, sigmas: float, start: int, end: int, words: str
     ) -> Found:
         """`words` may hold {amount}, and {side} for high or low."""
-        meter, frames = self._meter, self._sums[:, COUNT]
+        meter, frames = self.meter, self._sums[:, COUNT]
         error, unit = sigmas * meter.sigma, unit_of(meter)
         amount = f"{rounded(abs(error)):g} {unit} ({rounded(abs(sigmas), 2):g} sigmas)"
         side = "off" if self._is_phasor else "high" if sigmas > 0 else "low"
@@ -224,14 +227,14 @@ class MeterErrors:
         if np.median(sizes) > GROSS_SIGMAS and (sizes < OUTLIER_SIGMAS).mean() > SOUND_SHARE:
             return self._erratic()
         words = "reads {amount} {side}"
-        if fits and level > GROSS_SIGMAS and self._meter.kind != "vm":
+        if fits and level > GROSS_SIGMAS and self.meter.kind != "vm":
             words += f", or {ratio.real:.3g} times the truth: the value varied too little to tell"
         found = self._found("bias", sigmas, start, end, words)
-        if self._meter.kind == "va":
-            offset = self._meter.angle_offset - math.degrees(constant.size[0, 0])
+        if self.meter.kind == "va":
+            offset = self.meter.angle_offset - math.degrees(constant.size[0, 0])
             return _corrected(found, {"angle_offset": rounded(offset, 4)})
-        if self._meter.kind == "vm" and sd > 0 and ratio.real > 0:
-            return _corrected(found, {"scale": rounded(self._meter.scale / ratio.real, 5)})
+        if self.meter.kind == "vm" and sd > 0 and ratio.real > 0:
+            return _corrected(found, {"scale": rounded(self.meter.scale / ratio.real, 5)})
         return found
 
     def _lead_of_scale(self, ratio: float) -> float:
@@ -253,7 +256,7 @@ class MeterErrors:
         return (bias - scale) / max(1.0, min(bias, scale) / float(freedom))
 
     def _scaled(self, course: Course, ratio: complex) -> Found:
-        meter, start, end = self._meter, int(course.start[0]), int(course.end[0])
+        meter, start, end = self.meter, int(course.start[0]), int(course.end[0])
         levels = self.series.levels[start:end, 0]
         size = float(np.sqrt((levels**2).mean())) * (-1 if levels.mean() < 0 else 1)
         sigmas = float(self._in_sigmas(course.size[0] * size))
@@ -308,11 +311,11 @@ class MeterErrors:
         factor = usual * math.sqrt(1 + (variance - 1) / self._redundancy)
         words = f"is {factor:.2g} times as noisy as its sigma says"
         found = self._found("noisy", factor, start, end, words)
-        found = _corrected(found, {"sigma": rounded(factor * self._meter.sigma, 2)})
-        health = replace(found.health, suggested_sigma=factor * self._meter.sigma)
+        found = _corrected(found, {"sigma": rounded(factor * self.meter.sigma, 2)})
+        health = replace(found.health, suggested_sigma=factor * self.meter.sigma)
         return Found(health, start, end, found.matters and factor >= LEAST_NOISE_FACTOR * usual)
 
-    def _intermittent(self, outliers: np.ndarray) -> Found:
+    def _intermittent(self, outliers: Mask) -> Found:
         sums, squares = self._sums, (self._samples**2).sum(axis=-1)
         frames_each = sums[:, COUNT] / np.maximum((~np.isnan(squares)).sum(axis=1), 1)
         counts = outliers.sum(axis=1) * frames_each + sums[:, SPIKES]
@@ -328,7 +331,7 @@ class MeterErrors:
         words = f"is off by about {{amount}} in {100 * share:.2g}% of the frames"
         sigmas = math.sqrt(total / counts.sum())
         found = self._found("intermittent", sigmas, start, last + 1 if ended else len(sums), words)
-        return found._replace(matters=outliers.sum() + sums[:, SPIKES].sum() >= LASTING_FRAMES)
+        return found._replace(matters=True, gross=int(outliers.sum() + sums[:, SPIKES].sum()))
 
 
 def _corrected(

@@ -10,9 +10,10 @@ import numpy as np
 from scipy import sparse
 
 from lavgrid.health.causes import Causes
-from lavgrid.health.periods import COUNT, PREDICTED, RESIDUAL, SAMPLES, Period
+from lavgrid.health.periods import COUNT, PREDICTED, RESIDUAL, SAMPLES, SPIKE_SQUARES, Period
 from lavgrid.measurement.ac import AcModel
 from lavgrid.measurement.base import MeasurementModel
+from lavgrid.measurement.meter_set import Meters
 from lavgrid.measurement.phasor_axes import PhasorAxes
 from lavgrid.numerics.arrays import Complexes, Floats
 from lavgrid.numerics.gain import cap_exact_weights
@@ -20,6 +21,9 @@ from lavgrid.observability.preparation import IDLE_SIGMAS, Preparation
 from lavgrid.results import Configuration
 from lavgrid.solvers.least_squares import LeastSquares
 from lavgrid.solvers.problem import Problem
+
+TURNED_SIGMAS = 2.0
+"""An ammeter's mean estimate is this far from that at the mean state only if its current turned."""
 
 LONGEST_STEP = 0.5
 """In radians or per unit. The Jacobian says nothing about what lies further away."""
@@ -48,28 +52,41 @@ class PeriodFit:
     ) -> None:
         meters, self.period, self.weight = preparation.meters, period, period.frames * share
         added = 0, len(meters.row_meter) - len(fresh)
-        count = np.pad(period.sums[COUNT] * fresh, added, constant_values=period.frames)
+        count = np.pad(_counts(period, meters, fresh, share), added, constant_values=period.frames)
         missing = meters.names(count[meters.first_row] == 0)
         self.system = system = preparation.system_of(Configuration(period.switching, missing))
         self.model = model = system.model
         predicted, residual = (np.pad(period.mean(row), added) for row in (PREDICTED, RESIDUAL))
         start = _state_at(model, period.voltage)
         predicted = np.where(model.row_kind == "va", model.predict(start), predicted)
-        sigma = meters.sigma[meters.row_meter]
-        idle = (model.row_kind == "im") & (predicted <= IDLE_SIGMAS * sigma)
-        weights = cap_exact_weights(np.where(idle, 0.0, system.weights)) * np.sqrt(count * share)
-        self.presence = (weights > 0) * count / period.frames
-        self.absence = (weights > 0) * np.pad(1 - period.sums[COUNT] / period.frames, added)
+        weights = cap_exact_weights(system.weights) * np.sqrt(count * share)
         self.axes = PhasorAxes(model.meters, predicted) if meters.sigma_angle.any() else None
-        self._weights = weights * self.axes.factors if self.axes else weights
+        weights = weights * self.axes.factors if self.axes else weights
+        ammeters, sigma = model.row_kind == "im", meters.sigma[meters.row_meter]
+        self._weights = np.where(ammeters, 0.0, weights)
         least_squares = LeastSquares(self._problem(predicted), start)
         self.state = start + least_squares.step(least_squares.misfit(start))
-        self.readings = np.where(count > 0, model.predict(self.state) + residual, np.nan)
+        at_state = model.predict(self.state)
+        self.readings = np.where(count > 0, at_state + residual, np.nan)
+        # A magnitude has no slope at zero, and no linear model where its current turned round.
+        unfit = (predicted <= IDLE_SIGMAS * sigma) | (
+            abs(predicted - at_state) > TURNED_SIGMAS * sigma
+        )
+        self._all_weights = weights = np.where(ammeters & unfit, 0.0, weights)
+        self.presence = (weights > 0) * count / period.frames
+        self.absence = (weights > 0) * np.pad(1 - period.sums[COUNT] / period.frames, added)
         self._deviations = np.zeros((len(weights), SAMPLES))
         for column, sample in enumerate(period.samples):
             deviation = np.nan_to_num(np.pad(sample, added) - residual)
             deviation = self.axes.turned(deviation) if self.axes else deviation
-            self._deviations[:, column] = self._weights * deviation / np.sqrt(self.weight)
+            self._deviations[:, column] = weights * deviation / np.sqrt(self.weight)
+
+    def admit_ammeters(self) -> None:
+        """Let the ammeters take part from now on.
+
+        An ammeter agrees with a reversed flow too, so the other meters choose the direction first.
+        """
+        self._weights = self._all_weights
 
     def linearise(self, causes: Causes, offsets: Floats, probes: Floats) -> None:
         """Compute the attributes below at the present state.
@@ -138,6 +155,17 @@ class PeriodFit:
 
     def _problem(self, z: Floats) -> Problem:
         return Problem(self.model, z, self._weights, self.system.free, np.inf, self.axes)
+
+
+def _counts(period: Period, meters: Meters, fresh: Floats, share: float) -> Floats:
+    """By row of the user's meters, for how many readings its mean counts.
+
+    A spike may have been a sound reading that the estimator blamed for another's fault. The mean
+    then lacks it, which adds to the mean's variance.
+    """
+    count, sigma = period.sums[COUNT], meters.sigma[meters.row_meter[: len(fresh)]]
+    lacking = period.mean(SPIKE_SQUARES) / np.where(sigma > 0, sigma, np.inf) ** 2
+    return np.asarray(count * fresh / (1 + lacking * fresh * share))
 
 
 def _state_at(model: MeasurementModel, voltage: Complexes) -> Floats:

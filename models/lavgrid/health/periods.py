@@ -22,8 +22,9 @@ SAMPLES = 8
 
 RARE_SHARE = 0.15
 FLAG_MEMORY = 0.95
-"""A bad reading is a spike if its meter was bad in under RARE_SHARE of the last 20 frames or so.
-Spikes are counted and left out of the sums, where one would pass for a bias."""
+SPIKE_SIGMAS = 10.0
+"""A reading that is so far off is a spike if its meter was bad in under RARE_SHARE of the last 20
+frames or so. Spikes are counted and left out of the sums, where one would pass for a bias."""
 
 COUNT, RESIDUAL, PREDICTED, REPEATS, SPIKES, SPIKE_SQUARES = range(6)
 """The rows of `Period.sums`. A repeat is a reading that equals the one before."""
@@ -168,7 +169,7 @@ class Periods:
         return residual, predicted
 
     def _spikes(self, bad: Iterable[str], residual: Floats) -> Indices:
-        """The rows of the bad readings whose meters are seldom bad."""
+        """The rows of the gross errors whose meters are seldom bad."""
         meters = self._meters
         flagged = np.array([meters.index[name] for name in {*bad} if name in meters.index], int)
         self._flagged *= FLAG_MEMORY
@@ -176,8 +177,10 @@ class Periods:
         rare = flagged[
             self._flagged[flagged] < RARE_SHARE * (1 - FLAG_MEMORY ** (self._number + 1))
         ]
-        rows = np.append(meters.first_row[rare], meters.first_row[rare[meters.is_phasor[rare]]] + 1)
-        return np.asarray(rows[~np.isnan(residual[rows])])
+        first, last = meters.first_row[rare], meters.first_row[rare] + meters.is_phasor[rare]
+        sizes = np.hypot(residual[first], residual[last] * (last > first))
+        gross = sizes > SPIKE_SIGMAS * meters.sigma[rare]
+        return np.union1d(first[gross], last[gross])
 
     def _period_for(self, frame: Frame, breakers: object) -> Period:
         periods, now = self._periods, frame.time

@@ -121,6 +121,8 @@ class HealthReport:
         wholesale: If too much disagrees to blame any one meter, a sentence that says so. Every
             meter is then "unchecked".
         notes: Sentences on the report as a whole.
+        noise_factors: For each kind of meter that is noisier as a whole than its sigmas say, by
+            what factor. Its meters are judged by the noise that they have.
     """
 
     frames: int
@@ -131,6 +133,7 @@ class HealthReport:
     network: tuple[NetworkFinding, ...] = ()
     wholesale: str | None = None
     notes: tuple[str, ...] = ()
+    noise_factors: Mapping[str, float] = field(default_factory=dict)
 
     @property
     def faults(self) -> tuple[MeterHealth | NetworkFinding, ...]:

@@ -85,16 +85,20 @@ def explain(fits: Sequence[PeriodFit], causes: Causes, known: Sequence[int]) -> 
         RuntimeError: A period's problem is singular.
     """
     offsets, chosen = np.zeros(len(causes)), list(known)
+    without_ammeters = any(fit.model.has_ammeters for fit in fits)
     for left in reversed(range(ROUNDS)):
         search = _Search(Evidence(fits, causes, offsets), chosen, known)
         chosen, conditional = search.chosen, search.evidence.given(search.chosen)
-        if not left or not chosen or search.hopeless:
+        if not left or search.hopeless or not (chosen or without_ammeters):
             break
         moved = max(fit.move(conditional.explained(period)) for period, fit in enumerate(fits))
         before, offsets = offsets, _offsets(conditional, offsets)
         settled = (abs(offsets - before) <= SETTLED_SHARE * abs(offsets)).all()
-        if settled and moved < SETTLED_SIGMAS and not search.waiting:
+        if settled and moved < SETTLED_SIGMAS and not (search.waiting or without_ammeters):
             break
+        without_ammeters = False
+        for fit in fits:
+            fit.admit_ammeters()
     ties = search.ties()
     conditional = search.evidence.given(chosen)
     return Explanation(conditional, ties, search.alternatives, search.screening, search.hopeless)
@@ -187,7 +191,7 @@ class _Search:
                     1, np.median(screening.variances[alike & checked]) / MEDIAN_SLACK
                 )
         usual = np.median(noise[checked]) if checked.any() else 1.0
-        noise[~causes.is_meter] = usual
+        noise[~causes.is_meter] = noise.max()
         frames = sum(fit.weight for fit in evidence.fits)
         typical = np.median(screening.constant[checked]) / MEDIAN_SQUARE if checked.any() else 1.0
         spread = noise

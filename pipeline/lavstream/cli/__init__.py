@@ -27,6 +27,7 @@ COMMANDS = (
     "study",
     "feed",
     "check",
+    "health",
     "monitor",
 )
 

@@ -37,7 +37,7 @@ def check(
 ) -> None:
     """List every fault in a grid's files, with its place and a likely fix.
 
-    Given snapshots, it also points out meters that look reversed or in the wrong unit.
+    Given snapshots, it also names the meters, units and model data that they contradict.
     Exits with 2 after an error, and with 1 after a warning.
 
     \b

@@ -136,8 +136,8 @@ class Metrics:
         excused = {meter.rank for meter in report.meters if meter.rank and not meter.in_use}
         for fault in report.faults:
             if fault.until is None and fault.rank not in excused:
-                kind = fault.finding if isinstance(fault, MeterHealth) else "network"
-                kinds.setdefault(fault.rank, kind)
+                word = fault.finding if isinstance(fault, MeterHealth) else "network"
+                kinds.setdefault(fault.rank, word)
         for kind in FAULT_KINDS:
             self._faults.labels(grid, kind).set([*kinds.values()].count(kind))
         self._unchecked.labels(grid).set(sum(m.finding == "unchecked" for m in report.meters))

@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 from pandas import DataFrame
 from scipy import sparse
 
-PACKAGES = ("", ".advice", ".methods", ".robustness", ".simulation")
+PACKAGES = ("", ".advice", ".health", ".methods", ".robustness", ".simulation")
 IN_THE_MANUAL = ("lavgrid.formats.matrix.read_matrix",)
 OPAQUE = {
     "lavgrid.Meters": ("__init__", "pack", "order"),

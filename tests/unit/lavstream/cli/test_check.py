@@ -12,6 +12,8 @@ from lavgrid.formats.meters import read_meters, write_meters
 from lavgrid.formats.snapshots.json_codec import encode_snapshot
 from lavgrid.simulation import Scenario, Simulator, place_meters
 from support.commands import CASES, run_command
+from support.field import matpower_network
+from support.planted import FOUR_FAULTS, day_of_four_faults
 
 PAPER = CASES / "ieee14-paper"
 SENT = {"kW": 1e3, "kVAr": 1e3, "W": 1e6, "kV_ll": 138, "V_ln": 8e4, "A": 418, None: 1}
@@ -168,8 +170,17 @@ def test_wrong_phasors(field):
 )
 def test_a_mistake_that_a_whole_kind_shares(field, placement, prefixes, change, fix):
     _, found = field(lambda meter: change if meter.id.startswith(prefixes) else {}, placement)
-    ids = place_meters(read_network("ieee14"), placement).ids
-    assert found == {name: fix for name in ids if name.startswith(prefixes)}
+    ids = [n for n in place_meters(read_network("ieee14"), placement).ids if n.startswith(prefixes)]
+    [(cause, said)] = found.items()
+    assert cause.startswith(f"{len(ids)} meters share a mistake: {ids[0]}, {ids[1]}, ")
+    counts = re.findall(rf"{fix} for (\d+) \w+ meters", said)
+    assert sum(map(int, counts)) == len(ids)
+
+
+def test_the_one_meter_that_does_not_share_its_kinds_mistake_is_left_alone(field):
+    _, found = field(lambda m: {"unit": "kW"} if m.kind == "p" and m.id != "Pi1" else {})
+    [(cause, _)] = found.items()
+    assert cause.startswith("53 meters share a mistake: Pi2, ")
 
 
 def test_a_meter_that_is_off_in_no_known_way_gets_no_false_fix(field):
@@ -245,3 +256,60 @@ def test_what_a_reader_leaves_out_is_shown_once(capsys):
     assert re.search(r"note: .*\.raw: .* left out: induction machine 3-1\n1 note\.", out)
     (report,) = run_command(capsys, "check", *files, "--json").lines
     assert report["files"][0]["read"]["branch"] == 1
+
+
+def test_a_bias_is_not_taken_for_a_neighbours_reversal(capsys):
+    """P10-11 reads 7 MW low, and P11 is -3.5 MW: reversing P11 would hide most of it."""
+    files = (CASES / "faults" / "false-reversal" / name for name in ("meters.csv", "readings.csv"))
+    code, [finding] = findings_of(capsys, "ieee14", *files)
+    assert (code, finding["cause"]) == (1, "meter 'P10-11' reads 7 MW (7 sigmas) low")
+    assert "scale to" not in finding["fix"]
+
+
+def test_a_wrong_tap_is_named_with_its_voltmeter_and_neither_is_advised(capsys):
+    names = "grid.m", "meters.csv", "taps.jsonl"
+    code, findings = findings_of(capsys, *(CASES / "faults" / "feeder" / name for name in names))
+    assert (code, len(findings)) == (1, 4)
+    for bus in "356":
+        [found] = [finding for finding in findings if f"meter 'U{bus}'" in finding["cause"]]
+        assert f"or else the fault is in ratio of branch 2-{bus}:" in found["cause"]
+    assert not any("set " in finding["fix"] for finding in findings)
+
+
+def test_faults_that_no_single_snapshot_shows(capsys, tmp_path):
+    day = day_of_four_faults()
+    write_meters(day.meters, tmp_path / "m.csv")
+    (tmp_path / "s.jsonl").write_bytes(b"\n".join(map(encode_snapshot, day.snapshots())))
+    code, findings = findings_of(capsys, "ieee14", tmp_path / "m.csv", tmp_path / "s.jsonl")
+    said = dict(
+        re.match(r"meter '(.*?)' (\w+ \w*)", f["cause"].replace(",", "")).groups() for f in findings
+    )
+    assert (code, said.keys()) == (1, FOUR_FAULTS.keys())
+    assert (said["Pi4"], said["Pf2-3"]) == ("drifts and", "is frozen")
+
+
+def test_kilovolts_that_every_voltmeter_gives_are_one_finding(capsys, tmp_path):
+    meters = place_meters(read_network("ieee14"))
+    snapshot = json.loads(encode_snapshot(next(Simulator(meters)).snapshot))
+    snapshot["values"] |= {n: 138 * v for n, v in snapshot["values"].items() if n[0] == "V"}
+    write_meters(meters, tmp_path / "m.csv")
+    (tmp_path / "s.jsonl").write_text(json.dumps(snapshot))
+    code, [finding] = findings_of(capsys, "ieee14", tmp_path / "m.csv", tmp_path / "s.jsonl")
+    assert (code, finding["field"]) == (1, "unit")
+    assert finding["cause"].startswith("14 meters read far from")
+
+
+def test_another_grids_meters_or_snapshots_are_one_finding(capsys, tmp_path):
+    others = place_meters(matpower_network("case118"))
+    write_meters(others, path := tmp_path / "m.csv")
+    code, findings = findings_of(capsys, "ieee14", path)
+    [error] = [finding for finding in findings if finding["level"] == "error"]
+    assert code == 2
+    assert f"of {len(others)} meters have no place in this network" in error["cause"]
+
+    meters = place_meters(read_network("ieee14"))
+    write_meters([replace(meter, id=f"{meter.id}x") for meter in meters], path)
+    (tmp_path / "s.jsonl").write_bytes(encode_snapshot(next(Simulator(meters)).snapshot))
+    _, findings = findings_of(capsys, "ieee14", path, tmp_path / "s.jsonl")
+    assert findings[0]["cause"].startswith("122 of 122 meters never have a reading")
+    assert len(findings) == 2  # The other is that nothing is observable.

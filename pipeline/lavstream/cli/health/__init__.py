@@ -1,0 +1,1 @@
+"""`lavstream health`: the command, and its report as text, as a page and as corrected files."""
