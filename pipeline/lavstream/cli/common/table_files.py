@@ -57,7 +57,7 @@ class CsvTables:
     """
 
     def __init__(self, paths: Mapping[str, Path]) -> None:
-        self._paths, self._files = paths, ExitStack()
+        self._paths, self._files = _cleared(paths), ExitStack()
         self._writers: dict[str, Any] = {}
 
     def add(self, table: str, rows: Rows) -> None:
@@ -84,7 +84,7 @@ class ParquetTables:
     def __init__(self, paths: Mapping[str, Path]) -> None:
         self._arrow = _needed("pyarrow", "writing Parquet")
         self._parquet = _needed("pyarrow.parquet", "writing Parquet")
-        self._paths, self._files = paths, ExitStack()
+        self._paths, self._files = _cleared(paths), ExitStack()
         self._writers: dict[str, Any] = {}
         self._waiting: dict[str, list[Rows]] = defaultdict(list)
 
@@ -170,6 +170,14 @@ class Workbook:
         sheet.autofilter(0, 0, SHEET_ROWS - 1, len(rows) - 1)
         self._sheets[table].append(sheet)
         self._filled[table] = 1
+
+
+def _cleared(paths: Mapping[str, Path]) -> Mapping[str, Path]:
+    """A table that gets no rows gets no file, and an earlier run's must not pass for it."""
+    for path in paths.values():
+        if path.is_file():
+            path.unlink()
+    return paths
 
 
 def _needed(module: str, purpose: str) -> Any:

@@ -93,6 +93,14 @@ def test_a_full_sheet_goes_on_in_another(estimate, tmp_path, monkeypatch, caplog
     assert (len(sheets["buses"]), "buses goes on in another" in caplog.text) == (20, True)
 
 
+@pytest.mark.parametrize("suffix", [".csv", ".parquet"])
+def test_no_table_of_an_earlier_run_is_left(estimate, tmp_path, suffix):
+    (earlier := tmp_path / f"day.meters{suffix}").write_text("earlier")
+    (tmp_path / "in.jsonl").write_text("{broken\n")
+    run = estimate("ieee14", METERS, tmp_path / "in.jsonl", "-o", tmp_path / f"day{suffix}")
+    assert (run.code, earlier.exists(), earlier.name in run.err) == (1, False, False)
+
+
 def test_a_wrong_call_loses_no_file(estimate, tmp_path, monkeypatch):
     kept = {tmp_path / "a.meters.csv": METERS.read_text(), tmp_path / "b.xlsx": "earlier"}
     for path, text in kept.items():
