@@ -5,7 +5,9 @@ from dataclasses import dataclass, field, fields
 from datetime import datetime
 from typing import Any, Literal, TypeAlias
 
+from lavgrid.dataframes import Tables, records_frame
 from lavgrid.formats.snapshots.json_codec import format_time
+from lavgrid.reprs import short_repr
 
 MeterFinding: TypeAlias = Literal[
     "ok", "bias", "drift", "frozen", "noisy", "reversed", "scale", "intermittent", "unchecked"
@@ -77,6 +79,8 @@ class MeterHealth(LastingFault):
         """As `ties` and tables give it, such as "meter P12"."""
         return f"meter {self.id}"
 
+    __repr__ = short_repr
+
 
 @dataclass(frozen=True)
 class NetworkFinding(LastingFault):
@@ -105,6 +109,8 @@ class NetworkFinding(LastingFault):
         """As `ties` and tables give it, such as "ratio of branch 4-7"."""
         place = f"of branch {self.branch}" if self.bus is None else f"at bus {self.bus}"
         return f"{self.parameter} {place}"
+
+    __repr__ = short_repr
 
 
 @dataclass(frozen=True)
@@ -144,6 +150,14 @@ class HealthReport:
     def as_json(self) -> dict[str, Any]:
         """The report as plain values for `json.dumps`, with times in ISO 8601."""
         return {"version": JSON_VERSION, **_plain(self)}
+
+    def tables(self) -> Tables:
+        """Give `meters` by id, and `network` by parameter, as DataFrames. It needs pandas."""
+        meters = records_frame(MeterHealth, self.meters).reset_index().set_index("id")
+        network = records_frame(NetworkFinding, self.network).reset_index().set_index("parameter")
+        return Tables(meters=meters, network=network)
+
+    __repr__ = short_repr
 
 
 def _plain(value: object) -> Any:

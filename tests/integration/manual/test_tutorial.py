@@ -56,6 +56,16 @@ def test_the_spreadsheet_has_kilovolts_and_the_trip():
     assert (before > 1, after) == (True, 0)
 
 
+def test_health_finds_the_planted_faults_and_no_others():
+    report = json.loads(call(*HEALTH, "--json").out)
+    found = {meter["id"]: meter["finding"] for meter in report["meters"]}
+    faults = {name: word for name, word in found.items() if word not in ("ok", "unchecked")}
+    assert faults == {"P4-6": "bias", "V7": "drift", "P1-3": "frozen"}
+    (tap,) = report["network"]
+    assert (tap["branch"], tap["parameter"]) == ("3-5", "ratio")
+    assert tap["suggested"] == pytest.approx(0.975, abs=0.001)
+
+
 def test_the_page_shows_the_day():
     keep_rows(slice(2))
     with View(*VIEW[1:]) as view:

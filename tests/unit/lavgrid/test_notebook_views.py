@@ -11,6 +11,7 @@ from pypower import api as pypower
 
 from lavgrid import Configuration, Estimator, Meter, Meters, read_meters, read_network
 from lavgrid.advice import advise
+from lavgrid.health import Health
 from lavgrid.methods import compare_methods
 from lavgrid.robustness import Robustness
 from lavgrid.robustness.scoring import StreamScore
@@ -88,6 +89,16 @@ def test_a_plot_without_matplotlib_says_what_to_install(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     with pytest.raises(ImportError, match=r"pip install 'lavstream\[plot\]'"):
         Estimator(NETWORK, FEW, model="dc").analyse().plot()
+
+
+def test_a_health_report_has_tables_and_a_short_repr():
+    health = Health(METERS)
+    health.add(
+        Estimator(NETWORK, METERS, estimator="wls").estimate(Simulator(METERS).step().snapshot)
+    )
+    tables = (report := health.report()).tables()
+    assert tables.meters.finding.to_dict() == {meter.id: meter.finding for meter in report.meters}
+    assert (len(tables.network), len(repr(report)) < 600) == (0, True)
 
 
 def test_studies_have_tables():
