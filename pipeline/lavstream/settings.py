@@ -70,6 +70,10 @@ class Settings(Struct, frozen=True, forbid_unknown_fields=True):
     """Kafka's `group.instance.id`. A worker that has one keeps its partitions over a restart."""
     binary: bool = False
     """Whether estimates and flags are published in the binary form."""
+    archive: str = ""
+    """The SQLite file of the page's history. Without one, a short history is kept in memory."""
+    archive_days: Annotated[float, Meta(gt=0, le=1e6)] = 30.0
+    archive_mb: Annotated[float, Meta(ge=1, le=1e9)] = 1000.0
 
     @property
     def cluster(self) -> Cluster:
@@ -156,7 +160,8 @@ def read_settings(path: Path) -> Settings:
         )
 
     grids = {name: located(grid) for name, grid in settings.grids.items()}
-    return msgspec.structs.replace(settings, grids=grids)
+    archive = settings.archive and str(path.parent / settings.archive)
+    return msgspec.structs.replace(settings, grids=grids, archive=archive)
 
 
 def override(settings: Settings, **values: object) -> Settings:
@@ -168,6 +173,10 @@ def override(settings: Settings, **values: object) -> Settings:
     Raises:
         InputError: A value is not allowed.
     """
+    if not settings.grids:  # A monitor may have none, though a file must.
+        kinds = get_type_hints(Settings, include_extras=True)
+        given = {k: _convert(v, kinds[k], k) for k, v in values.items() if v is not None}
+        return msgspec.structs.replace(settings, **given)
     table = msgspec.to_builtins(settings)
     for name, value in values.items():
         if value is not None:

@@ -117,17 +117,17 @@ class Monitor(Worker):
 
 
 class View(Worker):
-    """`lavstream view`, by linprog, which starts at once. A worker's variables must not matter."""
+    """`lavstream view`. linprog starts at once. A worker's variables must not matter."""
 
-    def __init__(self, *arguments):
+    def __init__(self, *arguments, solver="linprog", **variables):
         self._folder, self._quiet = tempfile.TemporaryDirectory(), False
         self._log = Path(self._folder.name, "log")
         command = [sys.executable, "-m", "lavstream", "view", *map(str, arguments)]
         with self._log.open("wb") as log:
             self.process = subprocess.Popen(
-                [*command, "--http", "127.0.0.1:0", "--solver", "linprog"],
+                [*command, "--http", "127.0.0.1:0", "--solver", solver],
                 stderr=log,
-                env=clean_environment(LAVSTREAM_MAX_AGE="1", LAVSTREAM_MODEL="pmu"),
+                env=clean_environment(LAVSTREAM_MAX_AGE="1", LAVSTREAM_MODEL="pmu", **variables),
             )
 
     @property

@@ -43,6 +43,9 @@ COORDINATES = Option(
     "--coordinates", metavar="FILE", help="Where the page draws each bus: CSV of bus,x,y."
 )
 BINARY = Option("--binary", help="Publish estimates and flags in the binary form, not as JSON.")
+ARCHIVE = Option("--archive", metavar="FILE", help="Keep the page's history in this SQLite file.")
+DAYS = Option("--archive-days", metavar="N", help="How long it is kept; by default, 30 days.")
+MEGABYTES = Option("--archive-mb", metavar="N", help="Its largest size; by default, 1000 MB.")
 VERBOSE = Option("--verbose", help="Log what Faust and aiokafka say, too.")
 
 
@@ -87,6 +90,9 @@ def run(
     start: Annotated[StartName | None, or_variable(START, "START")] = None,
     instance_id: Annotated[str | None, or_variable(INSTANCE, "INSTANCE_ID")] = None,
     binary: Annotated[bool | None, or_variable(BINARY, "BINARY")] = None,
+    archive: Annotated[str | None, or_variable(ARCHIVE, "ARCHIVE")] = None,
+    archive_days: Annotated[float | None, or_variable(DAYS, "ARCHIVE_DAYS")] = None,
+    archive_mb: Annotated[float | None, or_variable(MEGABYTES, "ARCHIVE_MB")] = None,
     verbose: Annotated[bool, or_variable(VERBOSE, "VERBOSE")] = False,
 ) -> None:
     """Run a worker: snapshots in from Kafka, estimates and flags out.
@@ -131,6 +137,9 @@ def run(
         start=start,
         instance_id=instance_id,
         binary=binary,
+        archive=archive,
+        archive_days=archive_days,
+        archive_mb=archive_mb,
     )
     start_logging(verbose)
 

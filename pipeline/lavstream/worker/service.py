@@ -17,6 +17,8 @@ from lavstream.errors import RunError, cause_of
 from lavstream.health import LiveHealth
 from lavstream.messages import Message
 from lavstream.monitor.api.routes import Page
+from lavstream.monitor.history.archive import Archive
+from lavstream.monitor.history.recorder import Recorder
 from lavstream.monitor.state.overview import Overview
 from lavstream.settings import Settings
 from lavstream.web import web_server
@@ -60,7 +62,7 @@ def serve(
         new_sink: Builds the sink for results, likewise.
         loaded: The settings' grids, if their files have been read already.
     Raises:
-        InputError: A grid's files cannot be used.
+        InputError: A grid's files or the archive cannot be used.
         RunError: The HTTP port is taken, or a part of the worker failed.
     """
     early_hangup = Event()
@@ -69,22 +71,31 @@ def serve(
     gc.freeze()  # Otherwise each full collection walks all imports, and delays a snapshot.
 
     async def main() -> None:
-        await _Worker(settings, grids, new_source, new_sink).run(early_hangup)
+        await _Worker(settings, grids, new_source, new_sink, recorder).run(early_hangup)
 
-    asyncio.run(main())
+    archive = Archive(settings.archive, settings.archive_days, settings.archive_mb)
+    with Recorder(archive) as recorder:
+        asyncio.run(main())
 
 
 class _Worker:
     def __init__(
-        self, settings: Settings, grids: list[LoadedGrid], new_source: NewSource, new_sink: NewSink
+        self,
+        settings: Settings,
+        grids: list[LoadedGrid],
+        new_source: NewSource,
+        new_sink: NewSink,
+        recorder: Recorder,
     ) -> None:
         self._settings = settings
         self._stopping = asyncio.Event()
         self._stuck_since = math.inf
         self._metrics = metrics = Metrics(settings.grids)
         displays = DisplayCache(grids)
-        overview = Overview(settings.grids, displays.latest.get, lambda _: self._source.lag())
-        self._page = Page(overview, self._not_ready_reason)
+        overview = Overview(
+            settings.grids, displays.latest.get, lambda _: self._source.lag(), history=recorder
+        )
+        self._page = Page(overview, self._not_ready_reason, recorder)
         self._sink = sink = new_sink(overview.on_message)
         self._registry = ModelRegistry(grids, sink, metrics)
         self._schedulers = self._registry.schedulers

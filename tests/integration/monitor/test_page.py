@@ -3,51 +3,56 @@
 import json
 import re
 import signal
-import time
-from contextlib import contextmanager
+import sqlite3
+from contextlib import closing, suppress
 from dataclasses import replace
 from datetime import UTC, datetime
+from http.client import HTTPException
 from threading import Event, Thread
 
 import pytest
 from confluent_kafka import Producer
 from playwright.sync_api import expect
 
-from lavgrid import read_meters, read_network
+from lavgrid import Estimator, read_meters, read_network
 from lavgrid.formats.snapshots.json_codec import encode_snapshot
 from lavgrid.simulation import Scenario, Simulator
 from lavstream.demo.pipeline import METERS
+from lavstream.messages import KafkaSource, encode, estimate_message, flags_message
 from support.brokers import PATIENCE_SECONDS, Client, any_broker
+from support.commands import CASES
+from support.pages import AMBER, until, visiting
 from support.workers import Monitor, Worker
 
 HOSTILE = "<script>alert(1)</script><img src=x>"
 TOKEN = "open-sesame"
 
-AMBER = """canvas => {
-    const copy = new OffscreenCanvas(canvas.width, canvas.height).getContext("2d");
-    copy.drawImage(canvas, 0, 0);
-    const { data } = copy.getImageData(0, 0, canvas.width, canvas.height);
-    return data.filter((red, k) => k % 4 == 0 && red > 230 && data[k + 2] < 30).length;
-}"""
-
 
 class Field(Thread):
-    """Sends ten frames a second for each grid, with whatever `happenings` holds; None stalls."""
+    """Sends up to ten frames a second for each grid, with what `happenings` holds; None stalls.
 
-    def __init__(self, client, meters, grids):
+    It waits for the worker, which on a busy machine would otherwise fall behind for good.
+    """
+
+    def __init__(self, client, worker, meters, grids):
         super().__init__(daemon=True)
         self.happenings, self.ended = {}, Event()
-        self._client, self._grids = client, grids
+        self._client, self._worker, self._grids, self._sent = client, worker, grids, 0
         scenario = Scenario(noise=0, load_swing=0)
         self._simulator = Simulator(read_meters(meters, read_network("ieee14")), scenario)
 
     def run(self):
         while not self.ended.wait(0.1):
-            if (happenings := self.happenings) is not None:
+            if (happenings := self.happenings) is not None and self._keeps_up():
+                self._sent += len(self._grids)
                 snapshot = self._simulator.step(**happenings).snapshot
                 for partition, grid in enumerate(self._grids):
                     stamped = replace(snapshot, grid=grid, time=datetime.now(UTC))
                     self._client.send(encode_snapshot(stamped), grid, partition)
+
+    def _keeps_up(self):
+        with suppress(OSError, HTTPException, AssertionError):  # One test kills the worker.
+            return self._sent - self._worker.metric("snapshots_total") <= len(self._grids)
 
 
 @pytest.fixture(scope="module")
@@ -70,34 +75,45 @@ def plant(tmp_path_factory):
         Worker(client, "--config", config) as worker,
     ):
         worker.wait_until_ready()
-        field = Field(client, meters, ["north", "south"])
+        field = Field(client, worker, meters, ["north", "south"])
         field.start()
         yield client, worker, monitor, field
         field.ended.set()
         field.join()
 
 
-@contextmanager
-def visiting(browser, server, **options):
-    """The page, and a list of all that should not happen on it."""
-    address = re.search(r"http://127\.0\.0\.1:\d+/", server.log)[0]
-    with browser.new_context(viewport={"width": 1280, "height": 800}, **options) as context:
-        page, faults = context.new_page(), []
-        page.set_default_timeout(1000 * PATIENCE_SECONDS)
-        page.on("console", lambda message: faults.append(message.text))
-        page.on("pageerror", lambda error: faults.append(error.stack))
-        page.on("dialog", lambda dialog: (faults.append(dialog.message), dialog.dismiss()))
-        page.on("request", lambda ask: ask.url.startswith(address) or faults.append(ask.url))
-        page.goto(address)
-        yield page, faults
+def test_the_monitor_follows_a_node_breaker_model_and_keeps_an_archive(browser, tmp_path):
+    folder, archive = CASES / "node-breaker", tmp_path / "monitor.sqlite"
+    files = folder / "grid.xiidm", folder / "meters-by-equipment.csv"
+    meters = read_meters(files[1], read_network(files[0], node_breaker=True))
+    estimator = Estimator(meters.network, meters)
+    simulator = Simulator(meters, Scenario(noise=0, load_swing=0))
 
+    def publish(*opened):
+        snapshot = replace(simulator.step(open=opened).snapshot, time=datetime.now(UTC))
+        result, source = estimator.estimate(snapshot), client.send(encode_snapshot(snapshot))
+        for topic, message in (("estimates", estimate_message), ("flags", flags_message)):
+            client.send(encode(message(result, KafkaSource(**source))), to=topic)
+        return snapshot.values["P_L1"]
 
-def until(page, condition):
-    deadline = time.monotonic() + PATIENCE_SECONDS
-    while not (value := condition()):
-        assert time.monotonic() < deadline
-        page.wait_for_timeout(50)
-    return value
+    with any_broker() as broker, Client(broker) as client:
+        flow = publish()
+        with Monitor(client, *files, "--node-breaker", "--archive", archive) as monitor:
+            monitor.wait_until_ready()
+            with visiting(browser, monitor) as (page, faults):
+                row = page.locator("#rows tr", has_text="L1")
+                page.get_by_role("button", name="Branches").click()
+                expect(row).to_contain_text(f"L1{flow:.1f}")
+                flow = publish("A_CB_L2")
+                expect(row).to_contain_text(f"L1{flow:.1f}")
+                page.get_by_role("button", name="Switch A_CB_L2 opened").click()
+                expect(page.locator("#detail-title")).to_have_text("Branch L2")
+                expect(page.locator("#reasons")).to_contain_text("Open.")
+                expect(page.locator("#notice")).to_be_hidden()
+                assert faults == []
+            assert monitor.stop() == 0
+    with closing(sqlite3.connect(archive)) as sql:
+        assert sql.execute("SELECT count(*) FROM frames").fetchone() == (2,)
 
 
 def test_the_monitor_shows_all_grids_and_outlives_broken_messages(browser, plant):
@@ -129,7 +145,7 @@ def test_the_monitor_shows_all_grids_and_outlives_broken_messages(browser, plant
         field.happenings = {"errors": {HOSTILE: 50}}
         expect(page.locator("#verdict-title")).to_have_text(f"Bad data: {HOSTILE}")
         first = page.locator("#rows tr").first
-        expect(first).to_contain_text(re.compile(r"123\.2 MW\s*73\.2 MW\s*50\.0.*use"))
+        expect(first).to_contain_text(re.compile(r"123\.2 MW\s*73\.2 MW\s*50\.0.*distrust"))
         expect(page.locator("#latency")).to_have_text(re.compile(r"\d m?s"))
 
         # It lacks this grid's files. The worker sends the flows, and PYPOWER gives 156.88 MW.
@@ -210,7 +226,7 @@ def test_a_gross_error_a_switching_a_stall_and_a_lost_connection(browser, plant)
 
         field.happenings = {"errors": {HOSTILE: -50}}
         expect(verdict).to_have_text(f"Bad data: {HOSTILE}")
-        expect(events.get_by_text(re.compile(r"bad since \d\d:\d\d:\d\d"))).to_have_count(1)
+        expect(events).to_contain_text(re.compile(r"bad\s*\d{4}-\d\d-\d\d [\d:]{8}, goes on"))
         until(page, lambda: diagram.evaluate(AMBER) > amber)
         events.get_by_role("button", name=HOSTILE).first.click()
         expect(page.locator("#detail-title")).to_have_text(f"Meter {HOSTILE}")
@@ -222,7 +238,7 @@ def test_a_gross_error_a_switching_a_stall_and_a_lost_connection(browser, plant)
 
         field.happenings = {"open": ("2-4",)}
         expect(events).to_contain_text(re.compile(r"Branch 2-4 opened: \w+ new leverage point"))
-        expect(events).to_contain_text("bad until")
+        expect(events).to_contain_text(re.compile(r"bad\s*[\d: -]+, until"))
         page.get_by_role("button", name="1 open").click()
         expect(page.locator("#rows tr")).to_have_text([re.compile(r"2-4(\s*0\.0){4}.*open")])
 

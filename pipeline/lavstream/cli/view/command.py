@@ -38,6 +38,7 @@ SOLVER = Option("--solver", help="What solves LAV. By default the fastest that i
 SPEED = Option(
     "--speed", metavar="FACTOR", help="60 plays a minute in a second. By default flat out."
 )
+FLOWS = Option("--flows/--no-flows", help="Give flows their error bars, which takes time.")
 MAP = Option("--map", metavar="FILE", help="Which points or channels are meters and breakers.")
 IDCODE = Option("--idcode", metavar="N", help="A PMU stream's id code. By default 1. Repeatable.")
 STATION = Option(
@@ -85,8 +86,11 @@ def view(
     lookback: Annotated[float, options.LOOKBACK] = 60.0,
     max_sd: Annotated[float, options.MAX_SD] = 0.02,
     pseudo: Annotated[PseudoRule, options.PSEUDO] = "off",
-    flows: Annotated[bool, run.FLOWS] = False,
+    flows: Annotated[bool, FLOWS] = True,
     cache_dir: Annotated[str | None, run.CACHE] = None,
+    archive: Annotated[str | None, run.ARCHIVE] = None,
+    archive_days: Annotated[float | None, run.DAYS] = None,
+    archive_mb: Annotated[float | None, run.MEGABYTES] = None,
     point_map: Annotated[Path | None, MAP] = None,
     idcodes: Annotated[list[int] | None, IDCODE] = None,
     stations: Annotated[list[int] | None, STATION] = None,
@@ -135,6 +139,9 @@ def view(
         pseudo=pseudo,
         flows=flows,
         cache_dir=cache_dir,
+        archive=archive,
+        archive_days=archive_days,
+        archive_mb=archive_mb,
         drain_seconds=0,
         time_limit=FILE_TIME_LIMIT if kind == "file" else None,
     )

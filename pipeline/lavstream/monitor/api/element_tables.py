@@ -1,6 +1,6 @@
 """The page's tables of meters, branches and buses for one result."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import chain
@@ -11,29 +11,38 @@ from lavgrid import Verdict
 from lavgrid._service import Floats, Mask
 from lavstream.messages import FlagsMessage
 from lavstream.monitor.api.paging import UNKNOWN, Column, PagedTable, figure, index_of
-from lavstream.monitor.state.alarms import FULL_LOAD_PERCENT
-from lavstream.monitor.state.derived_values import DerivedValues
-from lavstream.monitor.state.frames import JoinedReport
+from lavstream.monitor.diagram.display_data import DisplayData
+from lavstream.monitor.state.conditions import branches_for
+from lavstream.monitor.state.frames import JoinedReport, ResultFrame
+from lavstream.monitor.state.values import COLUMNS, FrameValues
 
 _ACTIONS = {"downweight": "down-weight"}
 
 
 @dataclass(frozen=True, eq=False)
-class _MeterValues:
-    """The arrays of `Residuals`, in a form that the flags can complete."""
-
-    measured: Floats
-    estimated: Floats
-    sigmas: Floats
-
-
-@dataclass(frozen=True, eq=False)
 class ElementTables:
-    """The three tables of one result. Each is built when it is first read."""
+    """The three tables of one result, the latest or a past one. Each is built when first read."""
 
-    derived: DerivedValues
-    flags: FlagsMessage
+    frame: ResultFrame
+    values: FrameValues
+    display: DisplayData | None
     report: JoinedReport | None
+
+    @classmethod
+    def of(
+        cls,
+        frame: ResultFrame,
+        values: FrameValues,
+        display: DisplayData | None,
+        report: JoinedReport | None,
+    ) -> "ElementTables":
+        """Build them without the display data, if those have other names than the values."""
+        fits = display is not None and values.names.fit(display)
+        return cls(frame, values, display if fits else None, report)
+
+    @property
+    def flags(self) -> FlagsMessage:
+        return self.frame.flags
 
     @cached_property
     def verdicts(self) -> dict[str, Verdict]:
@@ -42,39 +51,37 @@ class ElementTables:
     @cached_property
     def meter_ids(self) -> tuple[str, ...]:
         """The grid's meters or, without its files, those that the messages name."""
-        if self.derived.display:
-            return self.derived.display.meters.ids
+        if self.values.names.meters:
+            return self.values.names.meters
         flags = self.flags
         lists = *flags.ambiguous, flags.jumped, flags.leverage, flags.critical, flags.exposed
         flagged = chain(*lists, flags.missing)
         return tuple(dict.fromkeys([*self.verdicts, *(bad.id for bad in flags.bad), *flagged]))
 
     @cached_property
-    def readings(self) -> _MeterValues:
-        """The residuals. Where a bad meter has none, its figures are taken from the flags."""
-        count, index = len(self.meter_ids), index_of(self.meter_ids)
-        if (known := self.derived.residuals) is None:
-            shapes = (count, 2), (count, 2), (count,)
-            readings = _MeterValues(*(np.full(shape, np.nan) for shape in shapes))
-        else:
-            readings = _MeterValues(*map(np.copy, (known.measured, known.estimated, known.sigmas)))
+    def _readings(self) -> Floats:
+        """The meters' numbers. Where a bad meter has none, they are taken from the flags."""
+        index = index_of(self.meter_ids)
+        readings = _padded(self.values.tables["meters"], len(self.meter_ids))
         for bad in self.flags.bad:
-            if (row := index.get(bad.id)) is not None and np.isnan(readings.sigmas[row]):
-                width = 2 if isinstance(bad.measured, tuple) else 1
-                readings.measured[row, :width] = bad.measured
-                readings.estimated[row, : np.size(bad.estimated)] = bad.estimated
-                readings.sigmas[row] = bad.sigmas
+            if (row := index.get(bad.id)) is not None and np.isnan(readings[row, -1]):
+                measured, estimated = readings[row, :-1].reshape(2, 2)
+                measured[: np.size(bad.measured)] = bad.measured
+                estimated[: np.size(bad.estimated)] = bad.estimated
+                readings[row, -1] = bad.sigmas
         return readings
 
     @cached_property
     def meters(self) -> PagedTable:
-        names, flags, readings = self.meter_ids, self.flags, self.readings
+        names, flags, sigmas = self.meter_ids, self.flags, self._readings[:, -1]
         verdicts = list(map(self.verdicts.get, names))
         margins = np.array([verdict and verdict.margin for verdict in verdicts], float)
         actions = [_ACTIONS.get(v.action, v.action) if v else UNKNOWN for v in verdicts]
+        for row in np.flatnonzero(_among(names, (bad.id for bad in flags.bad))):
+            actions[row] = "distrust"  # The plan's action is that for a sound reading.
 
         def residual(row: int) -> str:
-            text = figure(readings.sigmas[row], 1)
+            text = figure(sigmas[row], 1)
             return text if text == UNKNOWN else f"{text} \N{GREEK SMALL LETTER SIGMA}"
 
         def margin(row: int) -> str:
@@ -84,9 +91,9 @@ class ElementTables:
             return f"≤ {text}" if verdict.leverage else f"≥ {text}"
 
         columns = [
-            self._values("Reading", readings.measured),
-            self._values("Estimate", readings.estimated),
-            Column("Residual", abs(readings.sigmas), residual),
+            self._values("Reading", self._readings[:, 0:2]),
+            self._values("Estimate", self._readings[:, 2:4]),
+            Column("Residual", abs(sigmas), residual),
             Column("Margin", margins, margin),
             Column.of_words("Action", actions),
         ]
@@ -106,63 +113,75 @@ class ElementTables:
 
     @cached_property
     def branches(self) -> PagedTable:
-        derived, flows = self.derived, self.derived.flows
-        opened = self.report.open if self.report else ()
-        if flows is not None:
-            names = flows.branches
-        elif derived.display is not None:
-            names = derived.display.network.branch_names
-        else:
-            names = tuple(dict.fromkeys([*self.flags.suspect_branches, *opened]))
-        unknown = np.full(len(names), np.nan)
-        loading = flows.loading_percent if flows else unknown
-        if derived.closed is not None:
-            is_open = ~derived.closed
-        else:
-            is_open = _among(names, opened)
-            if derived.display is not None and derived.display.network.branch_names == names:
-                is_open |= ~derived.display.network.branches.in_service
-        columns = [
-            Column.of("From, MW", flows.p_from_mw if flows else unknown, 1),
-            Column.of("From, MVAr", flows.q_from_mvar if flows else unknown, 1),
-            Column.of("To, MW", flows.p_to_mw if flows else unknown, 1),
-            Column.of("To, MVAr", flows.q_to_mvar if flows else unknown, 1),
-            Column.of("Loading, %", loading, 0),
-        ]
-        suspects = self.flags.suspect_branches
-        behind = derived.display.branches_behind(suspects) if derived.display else []
-        suspect = _among(names, [*suspects, *behind])
-        marks = {"suspect": suspect, "overloaded": loading > FULL_LOAD_PERCENT, "open": is_open}
-        return PagedTable("Branch", names, columns, marks)
+        flags, opened = self.flags, self.report.open if self.report else ()
+        names = self.values.names.branches or (*dict.fromkeys([*flags.suspect_branches, *opened]),)
+        numbers = _padded(self.values.tables["branches"], len(names))
+        closed = numbers[:, COLUMNS["branches"].index("closed")]
+        is_open = _among(names, opened)
+        if self.display is not None:
+            is_open |= ~self.display.network.branches.in_service
+        labels = "From, MW", "From, MVAr", "To, MW", "To, MVAr", "Loading, %"
+        marks = {
+            "suspect": _among(names, branches_for(flags.suspect_branches, self.display)),
+            "overloaded": _among(names, self.frame.violations.overloaded),
+            "assumed": _among(names, branches_for(flags.assumed_branches, self.display)),
+            "open": np.where(np.isnan(closed), is_open, closed == 0),
+        }
+        return PagedTable("Branch", names, _with_bars(labels, numbers, (1, 1, 1, 1, 0)), marks)
 
     @cached_property
     def buses(self) -> PagedTable:
-        derived, flows = self.derived, self.derived.flows
-        names, unknown = derived.buses, np.full(len(derived.buses), np.nan)
-        columns = [
-            Column.of("Voltage, pu", derived.vm_pu, 4),
-            Column.of("Std. dev., pu", derived.vm_sd_pu, 4),
-            Column.of("Angle, degrees", derived.va_deg, 2),
-            Column.of("Injection, MW", flows.p_injected_mw if flows else unknown, 1),
-            Column.of("Injection, MVAr", flows.q_injected_mvar if flows else unknown, 1),
-        ]
-        low, high = derived.out_of_limits
-        marks = {
-            "unobservable": _among(names, self.flags.unobservable_buses),
-            "doubtful": _among(names, self.flags.doubtful_buses),
-            "low": low,
-            "high": high,
-            "dead": _among(names, self.flags.dead_buses),
+        names, flags, violations = self.values.names.buses, self.flags, self.frame.violations
+        labels = "Voltage, pu", "Angle, °", "Injection, MW", "Injection, MVAr"
+        columns = _with_bars(labels, self.values.tables["buses"], (4, 2, 1, 1))
+        aliases: Sequence[str] = ()
+        if self.display is not None:
+            buses = self.display.network.buses
+            if (buses.base_kv > 0).any():
+                base_kv = np.where(buses.base_kv > 0, buses.base_kv, np.nan)
+                kv = base_kv * self.values["vm_pu"]
+                decimals = np.select([base_kv < 5, base_kv < 50], [3, 2], 1)
+                columns.insert(1, Column("kV", kv, lambda row: figure(kv[row], decimals[row])))
+            if any(aliases := buses.names):
+                columns.insert(0, Column.of_words("Name", aliases))
+        lists = {
+            "unobservable": flags.unobservable_buses,
+            "doubtful": flags.doubtful_buses,
+            "low": violations.low,
+            "high": violations.high,
+            "pseudo": flags.pseudo_buses,
+            "dead": flags.dead_buses,
         }
-        return PagedTable("Bus", names, columns, marks)
+        marks = {mark: _among(names, ids) for mark, ids in lists.items()}
+        return PagedTable("Bus", names, columns, marks, aliases)
+
+    @staticmethod
+    def kind_of(name: str) -> str:
+        """The table that a browser means by a name: the meters, unless it names another."""
+        return name if name in COLUMNS else "meters"
 
     def named(self, name: str) -> PagedTable:
-        return (
-            self.branches if name == "branches" else self.buses if name == "buses" else self.meters
-        )
+        table: PagedTable = getattr(self, self.kind_of(name))
+        return table
+
+    def numbers(self, kind: str) -> Floats:
+        """A table's numbers, of shape (its rows, its COLUMNS)."""
+        if kind == "meters":
+            return self._readings
+        return _padded(self.values.tables[kind], len(self.named(kind).names))
+
+    def labels(self, kind: str) -> dict[str, Sequence[str | float]]:
+        """What an export adds to each row of a table, by column: a unit, or a name and kV."""
+        if kind == "meters":
+            return {"unit": [*map(self.unit, range(len(self.meter_ids)))]}
+        if kind != "buses" or self.display is None:
+            return {}
+        buses = self.display.network.buses
+        return {"name": buses.names or [""] * len(buses), "base_kv": buses.base_kv.tolist()}
 
     def unit(self, meter: int) -> str:
-        return self.derived.display.units[meter] if self.derived.display else ""
+        units = self.values.names.units
+        return units[meter] if units else ""
 
     def _values(self, label: str, values: Floats) -> Column:
         def text(row: int) -> str:
@@ -173,6 +192,19 @@ class ElementTables:
             return number if np.isnan(angle) else f"{number} ∠ {figure(angle, 2)}"
 
         return Column(label, values[:, 0], text)
+
+
+def _with_bars(labels: Sequence[str], numbers: Floats, decimals: Sequence[int]) -> list[Column]:
+    """Columns from numbers in which each value is followed by its standard deviation."""
+    return [
+        Column.of(label, numbers[:, 2 * k], decimals[k], numbers[:, 2 * k + 1])
+        for k, label in enumerate(labels)
+    ]
+
+
+def _padded(numbers: Floats, rows: int) -> Floats:
+    """A copy of a table's numbers. NaN if only the flags name its rows."""
+    return numbers.copy() if len(numbers) else np.full((rows, numbers.shape[1]), np.nan)
 
 
 def _among(names: tuple[str, ...], chosen: Iterable[str]) -> Mask:

@@ -5,11 +5,12 @@ import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
 
-from lavgrid._service import Floats, Mask
+from lavgrid._service import Floats, Indices, Mask
 
 PAGE_ROWS = 50
 UNKNOWN = "\N{EN DASH}"
@@ -32,8 +33,15 @@ class Column:
     numeric: bool = True
 
     @classmethod
-    def of(cls, label: str, values: Floats, decimals: int) -> "Column":
-        return cls(label, values, lambda row: figure(values[row], decimals))
+    def of(cls, label: str, values: Floats, decimals: int, sd: Floats | None = None) -> "Column":
+        """A column of numbers, each with its standard deviation if that is known."""
+
+        def text(row: int) -> str:
+            known = sd is not None and np.isfinite(values[row] + sd[row])
+            bar = f" ± {figure(sd[row], decimals)}" if known and sd is not None else ""
+            return figure(values[row], decimals) + bar
+
+        return cls(label, values, text)
 
     @classmethod
     def of_words(cls, label: str, words: Sequence[str]) -> "Column":
@@ -51,6 +59,8 @@ class PagedTable:
     columns: Sequence[Column]
     marks: Mapping[str, Mask]
     """The rows that have each mark, the most severe mark first."""
+    aliases: Sequence[str] = ()
+    """Each row's other name, if the rows have them. A filter finds that too."""
 
     @cached_property
     def index(self) -> dict[str, int]:
@@ -59,19 +69,24 @@ class PagedTable:
     def marks_of(self, row: int) -> list[str]:
         return [mark for mark, has in self.marks.items() if has[row]]
 
-    def page(self, text: str, mark: str, sort: str, descending: bool, start: int) -> dict[str, Any]:
-        """Unless it is sorted by a column, the rows with the most severe marks come first."""
+    def select(self, text: str, mark: str, sort: str, descending: bool) -> Indices:
+        """The rows that pass a filter, in order. By default the most severe marks come first."""
         count, marks = len(self.names), np.array([*self.marks.values()], bool)
         wanted = (
             marks.any(axis=0) if mark == ANY_MARK else self.marks.get(mark, np.full(count, True))
         )
         if text := text.strip().casefold():
-            wanted = wanted & np.array([text in name.casefold() for name in self.names], bool)
+            both = zip_longest(self.names, self.aliases, fillvalue="")
+            wanted = wanted & np.array([text in f"{a}\n{b}".casefold() for a, b in both], bool)
         severity = np.where(marks.any(axis=0), marks.argmax(axis=0), len(marks))
         orders = {column.label: column.order for column in self.columns}
         order = _name_order(self.names) if sort == self.label else orders.get(sort, severity)
         rows = np.flatnonzero(wanted)
-        rows = rows[np.argsort(-order[rows] if descending else order[rows], kind="stable")]
+        return rows[np.argsort(-order[rows] if descending else order[rows], kind="stable")]
+
+    def page(self, text: str, mark: str, sort: str, descending: bool, start: int) -> dict[str, Any]:
+        """What the browser draws of the rows that `select` gives, from the row `start` on."""
+        rows = self.select(text, mark, sort, descending)
         start = max(0, min(start, (len(rows) - 1) // PAGE_ROWS * PAGE_ROWS))
         return {
             "columns": [(self.label, False), *((c.label, c.numeric) for c in self.columns)],

@@ -1,6 +1,6 @@
 """The fixed data that the page needs of a grid: its meters, network, limits and coordinates."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -51,12 +51,23 @@ class DisplayData:
         """Each meter's unit."""
         return tuple(meter.unit or UNITS[meter.kind][0] for meter in self.meters)
 
-    def branch_name(self, spelling: str) -> str:
-        """A branch's canonical name, or `spelling` itself if it names no branch."""
+    def canonical_name(self, spelling: str) -> str:
+        """A branch's or a switch's own name, or `spelling` itself if it names neither."""
         try:
-            return self.network.branch_names[self.network.find_branch(spelling)]
+            return self.network.switchable_names[int(self.network.find_switchable([spelling])[0])]
         except InputError:
             return spelling
+
+    def is_switch(self, name: str) -> bool:
+        """Whether a name is that of a switch of a node-breaker model."""
+        substations = self.network.substations
+        found = substations is not None and substations.switches.find(name) is not None
+        return found and not self.network.has_branch(name)
+
+    def branches_for(self, names: Sequence[str]) -> list[str]:
+        """The branches that stand for these branches and switches on the diagram."""
+        branches = [name for name in names if not self.is_switch(name)]
+        return list(dict.fromkeys([*branches, *self.branches_behind(names)]))
 
     def branches_behind(self, names: Iterable[str]) -> list[str]:
         """The branches that end in the bays of those of `names` that are switches."""

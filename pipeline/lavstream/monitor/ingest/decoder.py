@@ -1,12 +1,10 @@
 """Decodes and checks the topics' records, which anyone may have written, for the overview."""
 
 import logging
-import math
 from collections import defaultdict, deque
 from collections.abc import Mapping, Sequence, Sized
 from typing import Any
 
-import msgspec
 from prometheus_client import CollectorRegistry, Counter, disable_created_metrics
 
 from lavgrid._service import peek_grid
@@ -22,6 +20,8 @@ from lavstream.messages import (
     ReportMessage,
 )
 from lavstream.monitor.diagram.display_data import DisplayData
+from lavstream.monitor.state.frames import DecodedBadMeter
+from lavstream.monitor.state.grid_state import History
 from lavstream.monitor.state.overview import Overview
 from lavstream.result_codec import decode_result
 
@@ -47,21 +47,9 @@ class _Estimate(EstimateMessage, frozen=True, kw_only=True):
             raise ValueError("the lists of an estimate differ in length")
 
 
-class _Bad(msgspec.Struct):
-    """A `BadMeter` as it comes back, with null for what was not finite."""
-
-    id: str
-    measured: float | tuple[float | None, float | None] | None
-    estimated: float | tuple[float | None, float | None] | None
-    sigmas: float | None
-
-    def __post_init__(self) -> None:
-        self.sigmas = math.inf if self.sigmas is None else self.sigmas
-
-
 class _Flags(FlagsMessage, frozen=True, kw_only=True):
     source: KafkaSource
-    bad: Sequence[_Bad]  # type: ignore[assignment]
+    bad: Sequence[DecodedBadMeter]  # type: ignore[assignment]
 
 
 class _Rejected(RejectedMessage, frozen=True, kw_only=True):
@@ -97,10 +85,13 @@ class RecordDecoder:
     Args:
         topics: The topics' names.
         displays: The display data of the grids whose files were given, by name.
+        history: Keeps the frames and the events.
     """
 
-    def __init__(self, topics: Topics, displays: Mapping[str, DisplayData]) -> None:
-        self.overview = Overview(displays, displays.get, self._lag)
+    def __init__(
+        self, topics: Topics, displays: Mapping[str, DisplayData], history: History | None = None
+    ) -> None:
+        self.overview = Overview(displays, displays.get, self._lag, history=history)
         self._topics = topics
         self._queues: dict[str, dict[int, _PendingOffsets]] = defaultdict(
             lambda: defaultdict(_PendingOffsets)

@@ -1,13 +1,13 @@
 """The page's alarms: whether the estimate can be trusted, and which limits it violates."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime
 from itertools import islice
 
-import numpy as np
-
-from lavstream.monitor.state.derived_values import DerivedValues
+from lavgrid.health import HealthReport
+from lavstream.monitor.diagram.display_data import DisplayData
+from lavstream.monitor.state.conditions import branches_for, named_branches
 from lavstream.monitor.state.events import RETURN_SECONDS
 from lavstream.monitor.state.frames import NO_ESTIMATE, ResultFrame
 from lavstream.monitor.state.grid_state import GridSummary
@@ -20,8 +20,6 @@ REASON_CHARACTERS = 300
 
 BEHIND_SECONDS = 10.0
 """Data that are older than this when their estimate comes do not show the present."""
-
-FULL_LOAD_PERCENT = 100.0
 
 
 @dataclass(frozen=True)
@@ -42,7 +40,7 @@ def _about(level: Level, title: str, text: str, table: str, names: Collection[st
 
 
 def estimate_alarms(
-    summary: GridSummary, not_ready_reason: str | None, now: datetime
+    summary: GridSummary, not_ready_reason: str | None, now: datetime, of_archive: Sequence[Alarm]
 ) -> list[Alarm]:
     """List the reasons to distrust a grid's estimate, the most severe first.
 
@@ -50,25 +48,43 @@ def estimate_alarms(
         summary: The grid's state.
         not_ready_reason: Why the service is not ready, or None if it is.
         now: The present, to compare with the data's time.
+        of_archive: The archive's alarms. They come after all others of their level.
     """
-    found = list(_of_stream(summary, not_ready_reason, now))
-    if (frame := summary.frame) is not None:
-        # Doubt comes before the stream's warnings. Degraded may last for good, and would hide them.
-        place = 0 if frame.estimate.quality == "doubtful" and not summary.stalled else len(found)
-        found[place:place] = _of_quality(frame)
-        found += _of_frame(frame)
-    return sorted(found, key=lambda alarm: -LEVELS.index(alarm.level))
+    stream = list(_of_stream(summary, not_ready_reason, now))
+    if (frame := summary.frame) is None:
+        return _by_severity([*stream, *of_archive])
+    quality, others = list(_of_quality(frame)), [*_of_frame(frame, summary.display), *of_archive]
+    # Doubt comes before the stream's warnings. Degraded may last for good, and would hide them.
+    if frame.estimate.quality == "doubtful" and not summary.stalled:
+        return _by_severity([*quality, *stream, *others])
+    return _by_severity([*stream, *quality, *others])
+
+
+def frame_alarms(frame: ResultFrame, display: DisplayData | None) -> list[Alarm]:
+    """List the reasons to distrust a past frame: those of `estimate_alarms` that it gives alone."""
+    return _by_severity([*_of_quality(frame), *_of_frame(frame, display)])
+
+
+def _by_severity(alarms: list[Alarm]) -> list[Alarm]:
+    return sorted(alarms, key=lambda alarm: -LEVELS.index(alarm.level))
 
 
 def headline(summary: GridSummary, found: list[Alarm]) -> Alarm:
-    """The banner: the most severe of the alarms `found`, with the estimate's quality and reason."""
-    frame = summary.frame
-    worst = found[0] if found and found[0].level != "normal" else None
-    if frame is None or summary.stalled or frame.estimate.status in NO_ESTIMATE:
+    """The banner of the present, from the alarms `found` by `estimate_alarms`."""
+    if summary.frame is None or summary.stalled:
         return found[0]
-    if summary.replay == "ended":
-        last = headline(replace(summary, replay="running", age=0.0), found)
-        return Alarm("normal", "Replay has ended", f"Its last frame: {last.title}. {last.text}")
+    last = frame_headline(summary.frame, found)
+    if summary.replay != "ended":
+        return last
+    level: Level = "normal" if last.level == "normal" else "warning"
+    return Alarm(level, "Replay has ended", f"Its last frame: {last.title}. {last.text}")
+
+
+def frame_headline(frame: ResultFrame, found: list[Alarm]) -> Alarm:
+    """A frame's banner: the most severe of the alarms `found`, with its quality and reason."""
+    if frame.estimate.status in NO_ESTIMATE:
+        return found[0]
+    worst = found[0] if found and found[0].level != "normal" else None
     quality, reason = frame.estimate.quality, _reasons(frame, 1)
     if worst is None:
         return _all_is_well(frame)
@@ -96,20 +112,27 @@ def _reasons(frame: ResultFrame, most: int = REASONS_SHOWN) -> str:
     return " ".join(reason[:REASON_CHARACTERS] for reason in frame.estimate.reasons[:most])
 
 
-def limit_alarms(derived: DerivedValues) -> Iterator[Alarm]:
+def limit_alarms(frame: ResultFrame) -> Iterator[Alarm]:
     """Yield alarms for voltages outside their limits, and for overloaded branches."""
-    low, high = derived.vm_limits
-    excess = np.maximum(low - derived.vm_pu, derived.vm_pu - high)
-    for word, beyond in zip(("low", "high"), derived.out_of_limits, strict=True):
-        buses = [derived.buses[bus] for bus in sorted(np.flatnonzero(beyond), key=(-excess).item)]
+    violations, doubtful = frame.violations, {*frame.flags.doubtful_buses}
+    for word, buses in (("low", violations.low), ("high", violations.high)):
         if buses:
             title = f"Voltage {word} at {count(len(buses), 'bus', 'buses')}"
-            yield _about("warning", title, "", "buses", buses)
-    if (flows := derived.flows) is not None:
-        over = np.flatnonzero(flows.loading_percent > FULL_LOAD_PERCENT)
-        if names := [flows.branches[b] for b in sorted(over, key=(-flows.loading_percent).item)]:
-            title = f"{count(len(names), 'branch', 'branches')} overloaded"
-            yield _about("warning", title, "", "branches", names)
+            text = "" if doubtful.isdisjoint(buses) else "The estimate is doubtful there."
+            yield _about("warning", title, text, "buses", buses)
+    if names := violations.overloaded:
+        title = f"{count(len(names), 'branch', 'branches')} overloaded"
+        yield _about("warning", title, "", "branches", names)
+
+
+def lasting_alarm(report: HealthReport | None) -> Alarm | None:
+    """The alarm for the faults that still last. Causes that tie count once."""
+    if report is None:
+        return None
+    if report.wholesale:
+        return Alarm("warning", "Meters and model disagree", report.wholesale)
+    ranks = {fault.rank for fault in report.faults if fault.until is None}
+    return Alarm("warning", count(len(ranks), "lasting fault")) if ranks else None
 
 
 def _of_stream(
@@ -121,7 +144,11 @@ def _of_stream(
         if not_ready_reason
         else waiting or "No usable snapshot is arriving."
     )
-    if summary.frame is None or summary.age is None:
+    if summary.frame is None and summary.replay == "ended":
+        yield Alarm("warning", "Replay has ended", "None of its snapshots gave an estimate.")
+    elif summary.frame is None and summary.replay:
+        yield Alarm("normal", "Replay is starting", "There is no estimate yet.")
+    elif summary.frame is None or summary.age is None:
         yield Alarm("alarm", "No estimate yet", cause)
     elif summary.stalled:
         yield Alarm("alarm", f"Stalled: no estimate for {duration(summary.age)}", cause)
@@ -144,7 +171,7 @@ def _of_quality(frame: ResultFrame) -> Iterator[Alarm]:
         yield _about(level, _quality_title(frame), _reasons(frame), "buses", buses)
 
 
-def _of_frame(frame: ResultFrame) -> Iterator[Alarm]:
+def _of_frame(frame: ResultFrame, display: DisplayData | None) -> Iterator[Alarm]:
     flags, status = frame.flags, frame.estimate.status
     if status in NO_ESTIMATE:
         yield Alarm("alarm", f"No estimate: {status.replace('_', ' ')}", _reasons(frame))
@@ -152,9 +179,9 @@ def _of_frame(frame: ResultFrame) -> Iterator[Alarm]:
         title = f"Partial estimate: {count(len(names), 'bus', 'buses')} unobservable"
         yield _about("warning", title, "Too few meters report there.", "buses", names)
     if names := flags.suspect_branches:
-        title = f"Branch {some(names[:1])} may have the wrong status"
+        title = f"{named_branches(names[:1], display)} may have the wrong status"
         why = "The readings fit the opposite status better. Do not trust the estimate nearby."
-        yield _about("alarm", title, why, "branches", names)
+        yield _about("alarm", title, why, "branches", branches_for(names, display))
     if names := [bad.id for bad in sorted(flags.bad, key=lambda bad: -bad.sigmas)]:
         title = f"Bad data: {some(names) if len(names) == 1 else count(len(names), 'meter')}"
         size = f"{max(bad.sigmas for bad in flags.bad):,.0f} sigmas off."
@@ -168,6 +195,9 @@ def _of_frame(frame: ResultFrame) -> Iterator[Alarm]:
     if flags.analysis == "pending":
         why = "The configuration is new. Until it is analysed, the guard uses an interim plan."
         yield Alarm("warning", "Leverage analysis pending", why)
+    if names := flags.assumed_branches:
+        title, why = f"{named_branches(names, display)}: position assumed", "It is not reported."
+        yield _about("normal", title, why, "branches", branches_for(names, display))
     if names := flags.dead_buses:
         yield _about("normal", f"{count(len(names), 'bus', 'buses')} dead", "", "buses", names)
     if names := flags.missing:

@@ -1,38 +1,44 @@
 """A grid's event list. A fault is one event for as long as it lasts, or keeps coming back."""
 
-from collections import deque
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
+from copy import copy
 from dataclasses import dataclass
 from datetime import datetime
-from itertools import count as numbers
 from itertools import islice
 
 from lavgrid import Switching
 from lavstream.messages import FlagsMessage
-from lavstream.monitor.state.frames import NO_ESTIMATE, ResultFrame
-from lavstream.monitor.state.wording import LEVELS, Level, count, named, some
+from lavstream.monitor.diagram.display_data import DisplayData
+from lavstream.monitor.state.conditions import (
+    Condition,
+    Subject,
+    frame_conditions,
+    one_for_each,
+    switching_change,
+)
+from lavstream.monitor.state.frames import Moment, ResultFrame, to_microseconds
+from lavstream.monitor.state.wording import LEVELS, Level, count, some
 
 MOST_EVENTS = 200
 
 RETURN_SECONDS = 10.0
-"""A fault that is back within this time is still the same event."""
+RETURN_FRAMES = 10
+"""A fault that is back within this time, or within so many frames, is still the same event."""
+
+RESUME_SECONDS = 600.0
+"""A fault that is still there after a restart, with no longer a gap, is still the same event."""
 
 LASTING_FRAMES = 3
 LASTING_SECONDS = 1.0
 """A meter that is bad for so many frames in a row, or for so long, gets an event of its own."""
-
-MOST_BAD_EVENTS = 12
-"""Further bad meters share one event, so that a flood cannot push all others off the list."""
-
-Subject = tuple[str, str]
-"""The table and the name of a meter, a branch or a bus."""
 
 
 @dataclass
 class Event:
     """One entry of the event list."""
 
-    number: int
+    id: str
+    """Its time and its cause, so that snapshots which are read again make no second event."""
     time: datetime
     level: Level
     text: str
@@ -41,101 +47,151 @@ class Event:
     until: datetime | None = None
     """None while a lasting event goes on."""
     times: int = 1
-    seen: float = 0.0
-    """When its condition last held, on the monotonic clock."""
+    acknowledged: datetime | None = None
+    interrupted: bool = False
+    """Whether it still went on at `until`, when the process stopped."""
+
+
+@dataclass
+class _Episode:
+    event: Event
+    seen: Moment
+    names: Sequence[str]
+    absent: int = 0
+    """For how many frames its condition has not held."""
+
+    def is_over(self, now: Moment) -> bool:
+        return self.absent >= RETURN_FRAMES and now.seconds_since(self.seen) > RETURN_SECONDS
 
 
 @dataclass
 class _Streak:
-    time: datetime
-    arrival: float
+    start: Moment
     frames: int = 0
 
-
-Condition = tuple[str, Level, str, Subject | None]
-"""A fault in one frame: a key that stays the same while it lasts, its level, text and subject."""
+    def lasts(self, now: Moment) -> bool:
+        return self.frames >= LASTING_FRAMES or now.seconds_since(self.start) >= LASTING_SECONDS
 
 
 class EventList:
     """Turns one grid's results, switching and rejections into events."""
 
     def __init__(self) -> None:
-        self._events: deque[Event] = deque(maxlen=MOST_EVENTS)
-        self._numbers = numbers()
-        self._episodes: dict[str, Event] = {}
+        self.noted = 0
+        """How many events there have been."""
+        self._events: dict[str, Event] = {}
+        self._changed: dict[str, Event] = {}
+        self._episodes: dict[str, _Episode] = {}
+        self._interrupted: dict[str, Event] = {}
         self._streaks: dict[str, _Streak] = {}
+        self._of_frame: Sequence[Condition] = ()
+        self._of_health: Sequence[Condition] = ()
         self._switching: Switching | None = None
         self._analysed: FlagsMessage | None = None
         self._unanalysed: Event | None = None
-        self._rejection: Event | None = None
+        self._rejection: tuple[Event, float] | None = None
 
     def events(self) -> list[Event]:
         """Lasting events, the most severe first, and then the others, the newest first."""
-        events = {event.number: event for event in (*self._events, *self._episodes.values())}
-        return sorted(events.values(), key=_urgency, reverse=True)
+        older = [
+            each.event for each in self._episodes.values() if each.event.id not in self._events
+        ]
+        return sorted([*older, *self._events.values()], key=_urgency)[::-1]
+
+    def take_changed(self) -> list[Event]:
+        """Copies of the events that are new or have changed since the last call."""
+        changed, self._changed = self._changed, {}
+        return [copy(event) for event in changed.values()]
+
+    def restore(self, events: Sequence[Event]) -> None:
+        self._events = {event.id: event for event in events}
+        self._interrupted = {each.id.partition(" ")[2]: each for each in events if each.interrupted}
+
+    def acknowledge(self, ids: Collection[str], when: datetime) -> None:
+        for event in self.events():
+            if event.id in ids and event.acknowledged is None:
+                self._change(event, acknowledged=when)
 
     def note(
-        self, time: datetime, level: Level, text: str, subject: Subject | None = None
+        self, time: datetime, level: Level, text: str, subject: Subject | None = None, key: str = ""
     ) -> Event:
-        self._events.append(event := Event(next(self._numbers), time, level, text, subject))
+        """Add an event. `key` names its cause, if its text may change."""
+        event = Event(f"{to_microseconds(time)} {key or text}", time, level, text, subject)
+        if same := self._events.pop(event.id, None):
+            event.acknowledged = same.acknowledged
+        self._events[event.id] = self._changed[event.id] = event
+        self.noted += 1
+        if len(self._events) > MOST_EVENTS:
+            del self._events[next(iter(self._events))]
         return event
 
     def rejected(self, time: datetime, now: float, reason: str) -> None:
-        event = self._rejection
-        if event is None or now - event.seen > RETURN_SECONDS:
-            event = self._rejection = self.note(time, "warning", "")
+        text = f"Input rejected: {reason[:200]}"
+        if self._rejection is None or now - self._rejection[1] > RETURN_SECONDS:
+            event = self.note(time, "warning", text, key="rejected")
         else:
-            event.times += 1
-        event.text, event.seen = f"Input rejected: {reason[:200]}", now
+            event = self._rejection[0]
+            self._change(event, text=text, times=event.times + 1)
+        self._rejection = event, now
 
     def switched(
-        self, frame: ResultFrame, switching: Switching, name: Callable[[str], str]
+        self, frame: ResultFrame, switching: Switching, display: DisplayData | None
     ) -> None:
-        """Add an event for a change of switching. `name` gives a branch's canonical name."""
+        """Add an event for a change of switching."""
         before, self._switching = self._switching, switching
-        if before is None or before == switching:
-            return
-        (was_open, was_closed), (is_open, is_closed) = (
-            ({*map(name, (*each.open, *each.open_ends))}, {*map(name, each.closed)})
-            for each in (before, switching)
-        )
-        opened = sorted((is_open - was_open) | (was_closed - is_closed))
-        closed = sorted(((was_open - is_open) | (is_closed - was_closed)) - {*opened})
-        taps = sorted({name(tap) for tap, _ in before.taps.items() ^ switching.taps.items()})
-        shunts = sorted({bus for bus, _ in before.shunts.items() ^ switching.shunts.items()})
-        text = "; ".join(
-            f"{named(names, one, many)} {verb}"
-            for names, one, many, verb in (
-                (opened, "Branch", "Branches", "opened"),
-                (closed, "Branch", "Branches", "closed"),
-                (taps, "Tap of", "Taps of", "moved"),
-                (shunts, "Shunt at bus", "Shunts at buses", "switched"),
-            )
-            if names
-        )
-        if text:
-            subject = next((("branches", branch) for branch in (*opened, *closed, *taps)), None)
-            self._unanalysed = self.note(frame.time, "normal", text, subject)
+        if before is not None and before != switching:
+            text, subject = switching_change(before, switching, display)
+            if text:
+                self._unanalysed = self.note(frame.time, "normal", text, subject)
 
-    def follow(self, frame: ResultFrame) -> None:
+    def follow(self, frame: ResultFrame, display: DisplayData | None) -> None:
         """Take the next frame. The work grows with its faults, and not with the grid."""
         self._follow_analysis(frame)
-        present = set()
-        for key, level, text, subject in (*_conditions(frame), *self._bad_meters(frame)):
-            present.add(key)
-            if (event := self._episodes.get(key)) is None or _is_over(event, frame):
-                streak = (
-                    self._streaks.get(subject[1]) if key.startswith("bad ") and subject else None
-                )
-                event = self._episodes[key] = self.note((streak or frame).time, level, text)
-            event.times += event.until is not None
-            event.text, event.subject, event.lasting = text, subject, True
-            event.until, event.seen = None, frame.arrival
-        for key in self._episodes.keys() - present:
-            event = self._episodes[key]
-            event.until = event.until or frame.time
-            if _is_over(event, frame):
-                del self._episodes[key]
+        now, episodes = frame.moment, self._episodes
+        for key in [key for key, episode in episodes.items() if episode.is_over(now)]:
+            del episodes[key]
+        self._resume(now)
+        self._of_frame = *frame_conditions(frame, display, episodes), *self._bad_meters(frame)
+        self._follow_conditions(now)
+        for episode in episodes.values():
+            episode.absent = episode.absent + 1 if episode.event.until else 0
+
+    def follow_health(self, conditions: Sequence[Condition], now: Moment) -> None:
+        """Take the lasting faults, which hold until the next call. `now` is the latest frame's."""
+        self._of_health = conditions
+        self._follow_conditions(now)
+
+    def _follow_conditions(self, now: Moment) -> None:
+        conditions = *self._of_frame, *self._of_health
+        for condition in conditions:
+            self._follow_condition(condition, now)
+        for key in self._episodes.keys() - {condition.key for condition in conditions}:
+            event = self._episodes[key].event
+            self._change(event, until=event.until or now.time)
+
+    def _follow_condition(self, condition: Condition, now: Moment) -> None:
+        if (episode := self._episodes.get(condition.key)) is None:
+            since, key = condition.since or now.time, condition.key
+            event = self.note(since, condition.level, condition.text, key=key)
+            episode = self._episodes[key] = _Episode(event, now, condition.names)
+        event = episode.event
+        if event.acknowledged and episode.names and not {*episode.names} >= {*condition.names}:
+            self._change(event, acknowledged=None)  # It has spread since the operator saw it.
+        episode.seen, episode.names = now, condition.names
+        text, subject, times = condition.text, condition.subject, event.times + bool(event.until)
+        self._change(event, text=text, subject=subject, lasting=True, until=None, times=times)
+
+    def _resume(self, now: Moment) -> None:
+        for key, event in self._interrupted.items():
+            if event.until and 0 <= (now.time - event.until).total_seconds() <= RESUME_SECONDS:
+                self._change(event, until=None, interrupted=False)
+                self._episodes[key] = _Episode(event, now, ())
+        self._interrupted = {}
+
+    def _change(self, event: Event, **fields: object) -> None:
+        if not fields.items() <= vars(event).items():
+            vars(event).update(fields)
+            self._changed[event.id] = event
 
     def _follow_analysis(self, frame: ResultFrame) -> None:
         if frame.flags.analysis != "current":
@@ -145,59 +201,28 @@ class EventList:
         if event is not None and before is not None:
             new = sorted({*frame.flags.leverage} - {*before.leverage})
             points = count(len(new), "new leverage point")
-            event.text += f": {points} ({some(new)})" if new else ": no new leverage point"
+            text = f"{points} ({some(new)})" if new else "no new leverage point"
             if critical := sorted({*frame.flags.critical} - {*before.critical}):
-                event.text += f"; {some(critical)} now critical"
+                text += f"; {some(critical)} now critical"
+            self._change(event, text=f"{event.text}: {text}")
 
     def _bad_meters(self, frame: ResultFrame) -> Iterator[Condition]:
-        before = self._streaks
-        self._streaks = {
-            bad.id: before.get(bad.id) or _Streak(frame.time, frame.arrival)
-            for bad in frame.flags.bad
-        }
-        room = MOST_BAD_EVENTS - sum(key.startswith("bad ") for key in self._episodes)
-        further = []
+        before, now, listed = self._streaks, frame.moment, self._episodes
+        self._streaks = {bad.id: before.get(bad.id) or _Streak(now) for bad in frame.flags.bad}
+        began = {}
         for meter, streak in self._streaks.items():
             streak.frames += 1
-            listed = f"bad {meter}" in self._episodes
-            if listed or (_lasts(streak, frame) and (room := room - 1) >= 0):
-                yield f"bad {meter}", "warning", f"{some([meter])} bad", ("meters", meter)
-            elif _lasts(streak, frame):
-                further.append(meter)
-        if further:
-            yield "further", "warning", f"Also bad: {some(further)}", ("meters", further[0])
+            if f"bad {meter}" in listed or streak.lasts(now):
+                began[meter] = streak.start.time
+        if began:
+            yield from one_for_each("bad", began, listed)
         gone = (meter for meter in before if meter not in self._streaks)
         passing = (m for m in gone if before[m].frames < LASTING_FRAMES)
-        if brief := [m for m in islice(passing, 3) if f"bad {m}" not in self._episodes]:
-            yield "brief", "normal", f"Briefly bad, last {some(brief)}", ("meters", brief[0])
+        if brief := [m for m in islice(passing, 3) if f"bad {m}" not in listed]:
+            text, since = f"Briefly bad, last {some(brief)}", before[brief[0]].start.time
+            yield Condition("brief", "normal", text, "meters", brief, since)
 
 
-def _urgency(event: Event) -> tuple[int, int]:
+def _urgency(event: Event) -> tuple[int, datetime]:
     goes_on = event.lasting and event.until is None
-    return LEVELS.index(event.level) if goes_on else -1, event.number
-
-
-def _lasts(streak: _Streak, frame: ResultFrame) -> bool:
-    return streak.frames >= LASTING_FRAMES or frame.arrival - streak.arrival >= LASTING_SECONDS
-
-
-def _is_over(event: Event, frame: ResultFrame) -> bool:
-    return event.until is not None and frame.arrival - event.seen > RETURN_SECONDS
-
-
-def _conditions(frame: ResultFrame) -> Iterator[Condition]:
-    flags, status = frame.flags, frame.estimate.status
-    if status in NO_ESTIMATE:
-        yield status, "alarm", f"No estimate: {status.replace('_', ' ')}", None
-    hidden = () if status == "unobservable" else flags.unobservable_buses
-    lists: tuple[tuple[Collection[str], Level, str, str, str], ...] = (
-        (flags.suspect_branches, "alarm", "Branch", "branches", "with a suspect status"),
-        (hidden, "warning", "Bus", "buses", "unobservable"),
-        (flags.dead_buses, "warning", "Bus", "buses", "dead"),
-        (flags.jumped, "warning", "Meter", "meters", "jumped"),
-        (flags.missing, "normal", "Meter", "meters", "missing"),
-    )
-    for names, level, one, table, state in lists:
-        if names:
-            text = f"{named(names, one, table.capitalize())} {state}"
-            yield state, level, text, (table, next(iter(names)))
+    return LEVELS.index(event.level) if goes_on else -1, event.time

@@ -1,11 +1,14 @@
-"""What the page stores of the results: the latest frame, a sample each second, and the reports."""
+"""What the page holds of the results: a frame, the pace of the stream, and the reports."""
 
+import math
 from collections import deque
 from dataclasses import dataclass
-from datetime import datetime
+from datetime import UTC, datetime, timedelta
 from functools import cached_property
 from itertools import pairwise
 from statistics import median_low
+
+from msgspec import Struct
 
 from lavgrid import Verdict
 from lavgrid._service import Cache
@@ -17,11 +20,9 @@ NO_ESTIMATE = ("unobservable", "not_converged")
 
 SAMPLE_SECONDS = 1.0
 MOST_SAMPLES = 180
-SAMPLE_BYTES = 32 << 20
-"""For one grid. The trends of a large grid reach less far back."""
 
-BUS_BYTES, BRANCH_BYTES = 330, 350
-"""What an estimate holds of each, as Python objects."""
+FRAME_BYTES, BUS_BYTES, BRANCH_BYTES = 2_000, 330, 350
+"""What a frame holds as Python objects: by itself, and for each bus and branch."""
 
 LEAST_STALL_SECONDS = 3.0
 FIRST_STALL_SECONDS = 10.0
@@ -36,68 +37,108 @@ UNFINISHED_REPORTS = 4
 MOST_PARTS = 200
 
 
-@dataclass(frozen=True, eq=False)
-class Sample:
-    """An estimate, with the snapshot and the times that a trend needs."""
+_EPOCH, _MICROSECOND = datetime(1970, 1, 1, tzinfo=UTC), timedelta(microseconds=1)
 
-    estimate: EstimateMessage
-    snapshot: KeptSnapshot | None
-    """None if the snapshot has not been seen."""
+
+def to_microseconds(time: datetime) -> int:
+    """A time as microseconds since 1970."""
+    return (time - _EPOCH) // _MICROSECOND
+
+
+def from_microseconds(count: int) -> datetime:
+    """The inverse of `to_microseconds`, in UTC."""
+    return _EPOCH + count * _MICROSECOND
+
+
+class DecodedBadMeter(Struct):
+    """A `BadMeter` as it comes back from JSON, with null for what was not finite."""
+
+    id: str
+    measured: float | tuple[float | None, float | None] | None
+    estimated: float | tuple[float | None, float | None] | None
+    sigmas: float | None
+
+    def __post_init__(self) -> None:
+        self.sigmas = math.inf if self.sigmas is None else self.sigmas
+
+
+@dataclass(frozen=True)
+class Violations:
+    """The buses and the branches that have a limit alarm, the furthest out first."""
+
+    low: tuple[str, ...] = ()
+    high: tuple[str, ...] = ()
+    overloaded: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Moment:
+    """When a frame was, by the data's clock and by the monotonic clock at its arrival."""
+
     time: datetime
     arrival: float
-    """On the monotonic clock."""
-    latency: float | None
+
+    def seconds_since(self, other: "Moment") -> float:
+        """By the clock that moved further: a replay may be fast, and a source's clock may stop."""
+        return max(self.arrival - other.arrival, abs((self.time - other.time).total_seconds()))
 
 
 @dataclass(frozen=True, eq=False)
-class ResultFrame(Sample):
-    """An estimate joined with its flags."""
+class ResultFrame:
+    """An estimate joined with its flags, its snapshot and its limit alarms."""
 
+    estimate: EstimateMessage
     flags: FlagsMessage
+    time: datetime
+    arrival: float = 0.0
+    """On the monotonic clock."""
+    snapshot: KeptSnapshot | None = None
+    """None if the snapshot has not been seen."""
+    latency: float | None = None
+    violations: Violations = Violations()
+
+    @property
+    def moment(self) -> Moment:
+        return Moment(self.time, self.arrival)
+
+    @property
+    def size(self) -> int:
+        """About the bytes of memory that it takes."""
+        estimate = self.estimate
+        branches = len(estimate.flows.branches) if estimate.flows else 0
+        snapshot = self.snapshot.size if self.snapshot else 0
+        return FRAME_BYTES + snapshot + BUS_BYTES * len(estimate.buses) + BRANCH_BYTES * branches
 
 
 @dataclass(frozen=True, eq=False)
-class TrendPoint:
-    """One sample, with the stream's counters at its arrival."""
+class PacePoint:
+    """The stream's counters at one frame's arrival."""
 
-    sample: Sample
+    arrival: float
+    latency: float | None
     results: int
     """How many had come by then."""
     lag: int
     bad: int
 
 
-class TrendBuffer:
-    """The latest samples, at most one a second, bounded in number and in bytes."""
+class Pace:
+    """The stream's latest counters, at most once a second."""
 
     def __init__(self) -> None:
-        self.points: deque[TrendPoint] = deque()
+        self.points: deque[PacePoint] = deque(maxlen=MOST_SAMPLES)
         self.stall_seconds = FIRST_STALL_SECONDS
         """How long a silence may last before it is a stall."""
-        self._bytes = 0
 
     def is_due(self, frame: ResultFrame) -> bool:
-        return not self.points or frame.arrival - self.points[-1].sample.arrival >= SAMPLE_SECONDS
+        return not self.points or frame.arrival - self.points[-1].arrival >= SAMPLE_SECONDS
 
     def add(self, frame: ResultFrame, results: int, lag: int) -> None:
-        sample = Sample(frame.estimate, frame.snapshot, frame.time, frame.arrival, frame.latency)
-        self.points.append(TrendPoint(sample, results, lag, len(frame.flags.bad)))
-        self._bytes += _size(sample)
-        while len(self.points) > MOST_SAMPLES or (
-            self._bytes > SAMPLE_BYTES and len(self.points) > 2
-        ):
-            self._bytes -= _size(self.points.popleft().sample)
+        bad = len(frame.flags.bad)
+        self.points.append(PacePoint(frame.arrival, frame.latency, results, lag, bad))
         # Between samples and not frames, so that a feed which comes in bursts is not stalled.
-        gaps = [b.sample.arrival - a.sample.arrival for a, b in pairwise(list(self.points)[-10:])]
-        if gaps:
+        if gaps := [b.arrival - a.arrival for a, b in pairwise(list(self.points)[-10:])]:
             self.stall_seconds = max(LEAST_STALL_SECONDS, MISSED_FRAMES * median_low(gaps))
-
-
-def _size(sample: Sample) -> int:
-    estimate = sample.estimate
-    branches = len(estimate.flows.branches) if estimate.flows else 0
-    snapshot = sample.snapshot.size if sample.snapshot else 0
-    return snapshot + BUS_BYTES * len(estimate.buses) + BRANCH_BYTES * branches
 
 
 @dataclass(frozen=True, eq=False)

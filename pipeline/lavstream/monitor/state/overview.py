@@ -20,7 +20,7 @@ from lavstream.messages import (
 )
 from lavstream.monitor.diagram.display_data import DisplayData
 from lavstream.monitor.state.frames import ResultFrame
-from lavstream.monitor.state.grid_state import GridState
+from lavstream.monitor.state.grid_state import GridState, History
 from lavstream.monitor.state.snapshots import KeptSnapshot, RawSnapshot, SolvedSnapshot
 
 log = logging.getLogger(__name__)
@@ -51,6 +51,7 @@ class Overview:
         display: Gives a grid's display data, or None without its files.
         lag: Gives the number of a grid's snapshots that wait.
         clock: Gives the time in seconds.
+        history: Keeps frames and events, and gives back the events of earlier runs.
     """
 
     def __init__(
@@ -59,14 +60,17 @@ class Overview:
         display: Callable[[str], DisplayData | None] = lambda _: None,
         lag: Callable[[str], int] = lambda _: 0,
         clock: Callable[[], float] = time.monotonic,
+        history: History | None = None,
     ) -> None:
-        self._display, self._lag, self.clock = display, lag, clock
+        self._display, self._lag, self.clock, self._history = display, lag, clock, history
         self.states = {grid: self._new_state(grid) for grid in grids}
         self._most_grids = len(self.states) + MOST_UNKNOWN_GRIDS
         self._snapshots: OrderedDict[object, _WaitingSnapshot] = OrderedDict()
         self._bytes = 0
         self._unpaired: OrderedDict[object, EstimateMessage | FlagsMessage] = OrderedDict()
-        self._health: dict[str, HealthReport] = {}
+        for grid, events in history.earlier_events().items() if history else ():
+            for grid_state in self._states_of(grid):
+                grid_state.restore(events)
 
     def on_result(
         self, source: Origin, result: Result, meter_ids: tuple[str, ...], sent: float | None
@@ -102,15 +106,16 @@ class Overview:
                 the feed has stalled.
         """
         for grid_state in self._states_of(grid):
-            grid_state.replay = "ended" if ended else "running"
+            grid_state.set_replay(ended)
 
     def on_health(self, grid: str, report: HealthReport) -> None:
         """Keep a grid's latest report of lasting faults."""
-        self._health[grid] = report
+        for grid_state in self._states_of(grid):
+            grid_state.set_health(report)
 
     def health(self, grid: str) -> HealthReport | None:
         """A grid's latest report of lasting faults, or None before the first."""
-        return self._health.get(grid)
+        return self.states[grid].health if grid in self.states else None
 
     def has_report(self, grid: str, topology: str) -> bool:
         """Whether the whole leverage report of this grid and topology is at hand."""
@@ -168,7 +173,8 @@ class Overview:
         return [self.states[grid]] if grid in self.states else []
 
     def _new_state(self, grid: str) -> GridState:
-        return GridState(grid, partial(self._display, grid), partial(self._lag, grid))
+        display, lag = partial(self._display, grid), partial(self._lag, grid)
+        return GridState(grid, display, lag, self._history)
 
     def _join(
         self, message: EstimateMessage | FlagsMessage, published: float, now: float
@@ -188,11 +194,11 @@ class Overview:
         except InputError:
             return None
         if (waiting := self._take(estimate.source)) is None:
-            return ResultFrame(estimate, None, when, now, None, flags)
+            return ResultFrame(estimate, flags, when, now)
         latency = max(0.0, published - waiting.sent) if waiting.sent else None  # Clocks differ.
         if isinstance(snapshot := waiting.snapshot, RawSnapshot):
             snapshot = RawSnapshot(snapshot.payload, flags.overruled)
-        return ResultFrame(estimate, snapshot, when, now, latency, flags)
+        return ResultFrame(estimate, flags, when, now, snapshot, latency)
 
     def _take(self, source: object) -> _WaitingSnapshot | None:
         waiting = self._snapshots.pop(source, None)

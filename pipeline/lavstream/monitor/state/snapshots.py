@@ -7,7 +7,7 @@ and derives the same from them when a browser asks.
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from lavgrid import InputError, Meters, Switching
+from lavgrid import InputError, Meters, Network, Snapshot, Switching
 from lavgrid._service import Floats, Residuals, decode_snapshot, residuals_at, with_reversed
 
 METER_BYTES = 72
@@ -27,11 +27,9 @@ class SolvedSnapshot:
         """The bytes of memory that it takes."""
         return METER_BYTES * len(self.meter_ids)
 
-    def solved(
-        self, meters: Meters, vm_pu: Floats, va_deg: Floats, angle_references: Sequence[str]
-    ) -> "SolvedSnapshot":
-        """Itself: there is nothing left to derive."""
-        return self
+    def switching_in(self, network: Network | None) -> Switching:
+        """The switching state that the estimate used."""
+        return self.switching
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,13 +45,10 @@ class RawSnapshot:
         """The bytes of memory that it takes."""
         return len(self.payload)
 
-    @property
-    def switching(self) -> Switching | None:
-        """The switching state, or None if the payload is no snapshot."""
-        try:
-            return decode_snapshot(self.payload).switching
-        except InputError:
-            return None
+    def switching_in(self, network: Network | None) -> Switching | None:
+        """The switching state that the estimate used, or None if that cannot be told."""
+        snapshot = self._decoded(network)
+        return snapshot.switching if snapshot else None
 
     def solved(
         self, meters: Meters, vm_pu: Floats, va_deg: Floats, angle_references: Sequence[str]
@@ -68,18 +63,23 @@ class RawSnapshot:
         Returns:
             None if the payload is no snapshot. Its residuals are None if it does not fit the grid.
         """
-        try:
-            snapshot = decode_snapshot(self.payload)
-        except InputError:
+        if (snapshot := self._decoded(meters.network)) is None:
             return None
         try:
-            if places := meters.network.find_switchable(self.overruled).tolist():
-                switching = with_reversed(meters.network, snapshot.switching, places)
-                snapshot = replace(snapshot, switching=switching)
             residuals = residuals_at(meters, snapshot, vm_pu, va_deg, angle_references)
         except InputError:
             residuals = None
         return SolvedSnapshot(snapshot.switching, meters.ids, residuals)
+
+    def _decoded(self, network: Network | None) -> Snapshot | None:
+        try:
+            snapshot = decode_snapshot(self.payload)
+            if network is None or not self.overruled:
+                return snapshot
+            places = network.find_switchable(self.overruled).tolist()
+            return replace(snapshot, switching=with_reversed(network, snapshot.switching, places))
+        except InputError:
+            return None
 
 
 KeptSnapshot = SolvedSnapshot | RawSnapshot

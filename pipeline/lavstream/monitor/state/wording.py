@@ -1,8 +1,9 @@
 """Formats counts, lists of names and durations for the operator."""
 
 from collections.abc import Collection
-from itertools import islice
 from typing import Literal, TypeAlias
+
+from lavgrid._service import listed
 
 Level: TypeAlias = Literal["normal", "warning", "alarm"]
 LEVELS: tuple[Level, ...] = ("normal", "warning", "alarm")
@@ -18,8 +19,7 @@ def count(number: int, one: str, many: str | None = None) -> str:
 
 def some(names: Collection[str]) -> str:
     """The first few names, and how many more there are."""
-    shown = ", ".join(name[:NAME_CHARACTERS] for name in islice(names, NAMES_SHOWN))
-    return f"{shown} and {len(names) - NAMES_SHOWN:,} more" if len(names) > NAMES_SHOWN else shown
+    return listed([name[:NAME_CHARACTERS] for name in names], NAMES_SHOWN)
 
 
 def named(names: Collection[str], one: str, many: str) -> str:
@@ -27,9 +27,14 @@ def named(names: Collection[str], one: str, many: str) -> str:
     return f"{one if len(names) == 1 else many} {some(names)}"
 
 
+def capitalised(words: str) -> str:
+    """The words with a capital first letter. The other letters stay as they are."""
+    return f"{words[:1].upper()}{words[1:]}"
+
+
 def sentence(clause: str) -> str:
     """The clause with a capital letter and a full stop."""
-    return f"{clause[:1].upper()}{clause[1:]}."
+    return f"{capitalised(clause)}."
 
 
 def duration(seconds: float) -> str:

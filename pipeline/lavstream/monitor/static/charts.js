@@ -1,9 +1,11 @@
 // Sparklines, a trend, and the voltage profile. A null is a gap in a line.
 
-import { duration, number } from "./dom.js";
+import { number } from "./dom.js";
 import { colours, drawSign, sheet } from "./signs.js";
+import { brief } from "./time.js";
 
 const MARGIN = { right: 10, top: 8, bottom: 18 };
+const GAP_STEPS = 20;
 
 export function extent(values) {
   const known = values.filter((value) => value != null);
@@ -52,30 +54,67 @@ export function drawSparkline(canvas, values, floor = 0) {
   line(pen, values, x, (value) => height - 2 - (value / high) * (height - 3), colours.wire);
 }
 
-/** The first series is solid, and a second one dashed. */
-export function drawTrend(canvas, { seconds, series }) {
-  const [pen, width, height] = sheet(canvas);
-  const range = extent(series.flatMap((each) => each.values));
-  if (!range) {
-    Object.assign(pen, { fillStyle: colours.quiet, textAlign: "center" });
-    return pen.fillText("No values to show", width / 2, height / 2);
-  }
-  const { y, left, right } = axis(pen, width, height, range);
-  const span = Math.max(10, -seconds[0]);
-  pen.fillText("latest", right, height - 7);
-  pen.textAlign = "left";
-  pen.fillText(`−${duration(span)}`, left, height - 7);
-  const x = (k) => right + (seconds[k] / span) * (right - left);
-  series.forEach(({ values }, place) => {
-    pen.setLineDash(place ? [4, 4] : []);
-    line(pen, values, x, y, place ? colours.chosen : colours.ink, 1.5);
-  });
+/** Adds a null wherever frames lie far further apart than usual, so that no line spans a gap. */
+function withGaps(times) {
+  const steps = times.slice(1).map((time, k) => time - times[k]).sort((a, b) => a - b);
+  const longest = GAP_STEPS * Math.max(1000, steps[Math.floor(steps.length * 0.75)] ?? 0);
+  return (values) => values.flatMap((value, k) => (times[k] - times[k - 1] > longest ? [null, value] : [value]));
 }
 
-/** Each bus's voltage, over the band of its limits. Gives the bus at an x. */
-export function drawProfile(canvas, { buses, vm_min_pu: low, vm_max_pu: high }, { vm_pu: vm, marks }, chosen) {
+function band(pen, values, sd, x, y) {
+  Object.assign(pen, { strokeStyle: colours.rule, fillStyle: colours.rule, lineWidth: 1 });
+  const area = new Path2D();
+  const known = (k) => values[k] != null && sd[k] != null;
+  values.forEach((value, k) => {
+    if (!known(k)) return;
+    const j = known(k - 1) ? k - 1 : k;
+    area.addPath(new Path2D(`M${x(j)} ${y(values[j] - sd[j])}V${y(values[j] + sd[j])}L${x(k)} ${y(value + sd[k])}V${y(value - sd[k])}z`));
+  });
+  pen.fill(area);
+  pen.stroke(area);
+}
+
+/** Values over the data's own time. The first series is solid, and a second one dashed. A band is
+ * ± one standard deviation. `limits` are drawn if they are near, and `cursor` is a time to mark.
+ * Gives the time of the point that is nearest to an x. */
+export function drawTrend(canvas, { milliseconds, series, limits = [], unit = "", always = [] }, cursor) {
   const [pen, width, height] = sheet(canvas);
-  const range = extent([...vm, ...[low, high].map((limits) => limits.toSorted((a, b) => a - b)[vm.length >> 1])]);
+  const ends = ({ values, sd }) => values.flatMap((value, k) => (value == null ? [] : [value - (sd?.[k] ?? 0), value + (sd?.[k] ?? 0)]));
+  const range = extent([...series.flatMap(ends), ...always]);
+  if (!range) {
+    Object.assign(pen, { fillStyle: colours.quiet, textAlign: "center" }).fillText("No values to show", width / 2, height / 2);
+    return () => null;
+  }
+  const near = limits.filter((limit) => limit > range[0] - 0.02 && limit < range[1] + 0.02);
+  const { y, left, right } = axis(pen, width, height, extent([...range, ...near]));
+  const [start, end] = [milliseconds[0], milliseconds.at(-1)];
+  const at = (time) => (end > start ? left + ((time - start) / (end - start)) * (right - left) : right);
+  const times = [start, end].map((time) => brief(time, end - start));
+  pen.fillText(times[1], right, height - 7);
+  Object.assign(pen, { textAlign: "left" }).fillText(end > start ? times[0] : "", left, height - 7);
+  const key = [series.length > 1 && series.map(({ label }, k) => `${k ? "┅" : "━"} ${label.toLowerCase()}`).join(" "), unit].filter(Boolean);
+  const room = right - left - pen.measureText(times.join("  ")).width;
+  const caption = [key.join(", "), key[0], unit].find((text) => text && pen.measureText(text).width < room);
+  Object.assign(pen, { textAlign: "center" }).fillText(caption ?? "", (left + right) / 2, height - 7);
+
+  const gapped = withGaps(milliseconds);
+  const places = gapped(milliseconds).map(at);
+  const x = (k) => places[k];
+  for (const { values, sd } of series) if (sd) band(pen, gapped(values), gapped(sd), x, y);
+  pen.setLineDash([2, 3]);
+  for (const level of [...near, ...always]) line(pen, [level, level], (k) => (k ? right : left), y, colours.quiet, 1);
+  series.forEach(({ values }, place) => {
+    pen.setLineDash(place ? [4, 4] : []);
+    line(pen, gapped(values), x, y, place ? colours.chosen : colours.ink, milliseconds.length > 1 ? 1.5 : 5);
+  });
+  if (cursor != null) Object.assign(pen, { fillStyle: colours.chosen }).fillRect(at(cursor) - 1, 0, 2, height - MARGIN.bottom);
+  return (place) => milliseconds.reduce((a, b) => (Math.abs(at(b) - place) < Math.abs(at(a) - place) ? b : a));
+}
+
+/** Each bus's voltage and error bar, over the band of its limits. Gives the bus at an x. */
+export function drawProfile(canvas, { buses, vm_min_pu: low, vm_max_pu: high }, { vm_pu: vm, vm_sd_pu: sd, marks }, chosen) {
+  const [pen, width, height] = sheet(canvas);
+  const range = extent([...vm.flatMap((value, bus) => (value == null ? [] : [value - sd[bus], value + sd[bus]])), ...[low, high].map((limits) => limits.toSorted((a, b) => a - b)[vm.length >> 1])]);
   const { y, left, right } = axis(pen, width, height, range);
   const step = (right - left) / vm.length;
   const x = (bus) => left + (bus + 0.5) * step;
@@ -91,6 +130,7 @@ export function drawProfile(canvas, { buses, vm_min_pu: low, vm_max_pu: high }, 
     if (value == null) return;
     pen.moveTo(x(bus), y(value));
     pen.arc(x(bus), y(value), radius, 0, 7);
+    if (sd[bus] && step > 2) pen.rect(x(bus) - 0.5, y(value + sd[bus]), 1, y(value - sd[bus]) - y(value + sd[bus]));
   });
   pen.fill();
   Object.assign(pen, { globalCompositeOperation: "destination-over", fillStyle: colours.band });

@@ -1,10 +1,10 @@
-// The diagram's panel: the view, by pointer and by keyboard, and the legend.
+// The diagram's panel: the view, by pointer and by keyboard.
 
 import { extent } from "./charts.js";
-import { byId, element, link, number, sync, write } from "./dom.js";
-import { MARKS, paint } from "./drawing.js";
+import { byId, write } from "./dom.js";
+import { paint } from "./drawing.js";
 import { Geometry, prepare } from "./geometry.js";
-import { newSign, sheet, showSign } from "./signs.js";
+import { sheet } from "./signs.js";
 
 const ZOOM_STEP = 1.5;
 const PAN_PIXELS = 80;
@@ -20,8 +20,8 @@ export class Diagram {
   view = null;
   canvas = byId("diagram");
 
-  constructor(choose, list) {
-    Object.assign(this, { choose, list });
+  constructor(choose) {
+    this.choose = choose;
     const keys = {
       ArrowLeft: () => this.pan(PAN_PIXELS, 0),
       ArrowRight: () => this.pan(-PAN_PIXELS, 0),
@@ -53,22 +53,12 @@ export class Diagram {
     const row = chosen && this.grid?.index[chosen.table].get(chosen.name);
     Object.assign(this, { state, chosen: row == null ? null : { table: chosen.table, row } });
     this.draw();
-    sync(byId("legend"), Object.entries(MARKS), ([mark]) => mark, ([mark, [table]]) => {
-      const button = link("", () => this.list(table, mark));
-      button.append(newSign(), element("span"));
-      return element("li", {}, button);
-    }, (item, [mark, [, word]]) => {
-      const count = state.marks?.[mark].length ?? 0;
-      item.className = count ? "" : "none";
-      showSign(item.querySelector("canvas"), mark);
-      write(item.querySelector("span"), count ? `${number(count)} ${word}` : word);
-    });
   }
 
   /** Brings a meter, a branch or a bus into view, close enough to read. */
   reveal(table, name) {
     const row = this.grid?.index[table].get(name);
-    if (row == null) return;
+    if (row == null || !this.canvas.clientWidth) return;
     const geometry = this.geometry();
     const at = geometry.of(table, row);
     if (geometry.bars && geometry.shows(at, -8)) return;
@@ -83,13 +73,13 @@ export class Diagram {
 
   whole() {
     const [[left, right], [bottom, top]] = [extent(this.grid.x), extent(this.grid.y)];
-    const fits = [(this.canvas.clientWidth - 220) / (right - left), (this.canvas.clientHeight - 60) / (top - bottom)];
+    const fits = [(this.canvas.clientWidth - 200) / (right - left), (this.canvas.clientHeight - 50) / (top - bottom)];
     return { x: (left + right) / 2, y: (bottom + top) / 2, scale: Math.max(0.01, Math.min(160, ...fits)) };
   }
 
   draw() {
     const [pen] = sheet(this.canvas);
-    const drawn = this.grid && paint(pen, this.geometry(), this.state, this.chosen);
+    const drawn = this.grid && this.canvas.clientWidth > 0 && paint(pen, this.geometry(), this.state, this.chosen);
     this.signs = drawn?.signs ?? [];
     const crowded = drawn?.crowded ? ["Zoom in to see critical, exposed and dropped meters."] : [];
     write(byId("notice"), [...(this.state.notices ?? []), ...crowded].join(" "));

@@ -45,4 +45,4 @@ export function duration(seconds) {
   return seconds < 172800 ? `${number(seconds / 3600)} h` : `${number(seconds / 86400)} days`;
 }
 
-export const clock = (time) => time.slice(11, 19);
+export const capitalised = (words) => `${words[0].toUpperCase()}${words.slice(1)}`;

@@ -1,24 +1,9 @@
 // Paints the one-line diagram. The closer the view, the more it says.
 
 import { number } from "./dom.js";
+import { DRAWN } from "./legend.js";
 import { colours, drawSign } from "./signs.js";
 
-export const MARKS = {
-  bad: ["meters", "bad"],
-  ambiguous: ["meters", "ambiguous"],
-  jumped: ["meters", "jumped"],
-  suspect: ["branches", "suspect"],
-  unobservable: ["buses", "unobservable"],
-  high: ["buses", "high voltage"],
-  low: ["buses", "low voltage"],
-  doubtful: ["buses", "doubtful"],
-  overloaded: ["branches", "overloaded"],
-  open: ["branches", "open"],
-  dead: ["buses", "dead"],
-  critical: ["meters", "critical"],
-  exposed: ["meters", "exposed"],
-  dropped: ["meters", "dropped"],
-};
 const STANDING = ["critical", "exposed", "dropped"];
 const MOST_STANDING = 400;
 const NAMES_FROM = 19;
@@ -27,8 +12,10 @@ const VALUES_FROM = 70;
 /** Gives the signs that it drew, each with its place, and whether it left any out as too many. */
 export function paint(pen, geometry, state, chosen) {
   const marks = state.marks ?? {};
-  const has = Object.fromEntries(Object.keys(MARKS).map((mark) => [mark, new Set(marks[mark])]));
+  const has = Object.fromEntries(Object.keys(DRAWN).map((mark) => [mark, new Set(marks[mark])]));
   const labels = new Labels(pen, geometry);
+  paintArea(pen, geometry, has.unobservable, "band", "wire");
+  paintArea(pen, geometry, has.doubtful, "warning-wash", "warning");
   paintBranches(pen, geometry, has, chosen);
   paintBuses(pen, geometry, has, labels);
   const { signs, crowded } = placeSigns(geometry, has);
@@ -49,6 +36,31 @@ export function paint(pen, geometry, state, chosen) {
   }
   paintLabels(geometry, state, signs, labels, chosen);
   return { signs, crowded };
+}
+
+/** Hatches the ground under some buses, and under the branches between them. */
+function paintArea(pen, geometry, buses, wash, ink) {
+  if (!buses.size) return;
+  const { grid, view } = geometry;
+  const tile = new OffscreenCanvas(8, 8).getContext("2d");
+  Object.assign(tile, { fillStyle: colours[wash], strokeStyle: colours[ink] }).fillRect(0, 0, 8, 8);
+  tile.globalAlpha = 0.5;
+  tile.stroke(new Path2D("M-2 2L2-2M0 8L8 0M6 10L10 6"));
+  pen.save();
+  Object.assign(pen, { strokeStyle: pen.createPattern(tile.canvas, "repeat"), lineCap: "round" });
+  pen.lineWidth = Math.min(56, Math.max(22, 0.7 * view.scale));
+  pen.beginPath();
+  for (const bus of buses) {
+    const [[x, y], half] = [geometry.bus(bus), geometry.halfBar(bus) + 0.1];
+    pen.moveTo(x - half, y);
+    pen.lineTo(x + half, y);
+  }
+  grid.branches.forEach((_, branch) => {
+    if (!buses.has(grid.from[branch]) || !buses.has(grid.to[branch])) return;
+    geometry.branch(branch).forEach((corner, k) => (k ? pen.lineTo(...corner) : pen.moveTo(...corner)));
+  });
+  pen.stroke();
+  pen.restore();
 }
 
 function paintBranches(pen, geometry, has, chosen) {
@@ -133,7 +145,7 @@ function paintArrows(pen, geometry, flows, labels) {
 function placeSigns(geometry, has) {
   const { grid } = geometry;
   const [signs, ranks, marked] = [[], new Map(), new Set()];
-  for (const [mark, [table]] of Object.entries(MARKS)) {
+  for (const [mark, { table }] of Object.entries(DRAWN)) {
     for (const row of has[mark]) {
       let at = geometry.of(table, row);
       if (table === "meters") {
@@ -156,7 +168,7 @@ function paintLabels(geometry, state, signs, labels, chosen) {
   const isChosen = (table, row) => chosen?.table === table && chosen.row === row;
   const grave = signs.filter(({ mark, table }) => !STANDING.includes(mark) && (table !== "buses" || view.scale < NAMES_FROM));
   for (const { mark, table, row, at } of grave.slice(0, 30)) {
-    const ink = mark === "suspect" ? "alarm-ink" : ["open", "dead"].includes(mark) ? "ink" : "warning-ink";
+    const ink = mark === "suspect" ? "alarm-ink" : ["open", "dead", "pseudo", "assumed"].includes(mark) ? "ink" : "warning-ink";
     if (!isChosen(table, row)) labels.around(grid[table][row], at[0], at[1], 12, 16, ink, true);
   }
   if (view.scale < NAMES_FROM) return;
@@ -165,9 +177,11 @@ function paintLabels(geometry, state, signs, labels, chosen) {
     if (!geometry.shows([x, y]) || (isChosen("buses", bus) && !close)) return;
     const symbol = close && grid.generators.has(bus) ? 8 : 0;
     const side = geometry.halfBar(bus) + symbol + 6;
-    const voltage = close && state.vm_pu?.[bus] != null ? `  ${number(state.vm_pu[bus], 3)} pu` : "";
-    const write = (after) => labels.around(name, x + symbol, y, side, 11, geometry.bars ? "ink" : "quiet", geometry.bars, false, after);
-    if (!write(voltage) && voltage) write("");
+    const [vm, kv] = [close ? state.vm_pu?.[bus] : null, grid.base_kv[bus]];
+    const voltage = vm == null ? "" : kv > 0 ? `  ${number(vm * kv, kv < 50 ? 2 : 1)} kV` : `  ${number(vm, 3)} pu`;
+    const write = ([text, after]) => labels.around(text, x + symbol, y, side, 11, geometry.bars ? "ink" : "quiet", geometry.bars, false, after);
+    const alias = geometry.bars && grid.bus_names[bus]?.replace(/\s+/g, " ").trim();
+    [...(alias && alias !== name ? [[`${name} ${alias}`, voltage]] : []), [name, voltage], [name, ""]].some(write);
   });
   for (const [branch, flow] of close ? (state.p_mw ?? []).entries() : []) {
     const [x, y, angle] = geometry.along(branch, 0.5);

@@ -3,7 +3,7 @@
 import { element } from "./dom.js";
 
 export const colours = {};
-const NAMES = ["panel", "rule", "ink", "quiet", "wire", "band", "warning", "warning-ink", "alarm", "alarm-ink", "chosen"];
+const NAMES = ["panel", "rule", "ink", "quiet", "wire", "band", "warning", "warning-ink", "warning-wash", "alarm", "alarm-ink", "chosen"];
 
 export function readColours() {
   const style = getComputedStyle(document.documentElement);
@@ -27,6 +27,7 @@ const OCTAGON = "M-3-7H3L7-3V3L3 7H-3L-7 3V-3Z";
 const BOX = "M-6.5-6.5H6.5V6.5H-6.5Z";
 const DIAMOND = "M0-7.5L7.5 0L0 7.5L-7.5 0Z";
 const BANG = "M0-2.5V1.5M0 3.2V4.8";
+const QUESTION = "M-2.5-2C-2.5-5.5 4.5-4.5 2-1L0 .5V1.8M0 3.3V4.9";
 const DARK = "#1c2126";
 
 export const SIGNS = {
@@ -37,12 +38,14 @@ export const SIGNS = {
   high: { shape: BOX, fill: "warning", edge: "warning-ink", glyph: "M0 4.5V-3.5M-3.5-.5L0-4L3.5-.5", ink: DARK },
   low: { shape: BOX, fill: "warning", edge: "warning-ink", glyph: "M0-4.5V3.5M-3.5 .5L0 4L3.5 .5", ink: DARK },
   overloaded: { shape: CIRCLE, fill: "warning", edge: "warning-ink", glyph: "M-4-3L-1 0L-4 3M.5-3L3.5 0L.5 3", ink: DARK },
-  unobservable: { shape: CIRCLE, fill: "warning", edge: "warning-ink", glyph: "M-2.5-2C-2.5-5.5 4.5-4.5 2-1L0 .5V1.8M0 3.3V4.9", ink: DARK },
+  unobservable: { shape: CIRCLE, fill: "warning", edge: "warning-ink", glyph: QUESTION, ink: DARK },
   doubtful: { shape: CIRCLE, fill: "warning", edge: "warning-ink", glyph: "M-4.5 1C-2-5 2 5 4.5-1", ink: DARK },
   ambiguous: { shape: DIAMOND, fill: "warning", edge: "warning-ink", glyph: "M-3-1.6H3M-3 1.6H3", ink: DARK },
   jumped: { shape: DIAMOND, fill: "warning", edge: "warning-ink", glyph: "M-3.5 2.2H0V-2.2H3.5", ink: DARK },
   dead: { shape: CIRCLE, fill: "panel", edge: "ink", glyph: "M-4.5 4.5L4.5-4.5", ink: "ink" },
   open: { shape: BOX, fill: "panel", edge: "ink", glyph: "M-6.5 2H-3L2-3M3 2H6.5", ink: "ink" },
+  pseudo: { shape: CIRCLE, fill: "panel", edge: "ink", glyph: "M-4.5 1C-2-5 2 5 4.5-1", ink: "ink" },
+  assumed: { shape: BOX, fill: "panel", edge: "ink", glyph: QUESTION, ink: "ink" },
   critical: { shape: "M-3.5-3.5H3.5V3.5H-3.5Z", fill: "quiet", edge: "panel" },
   exposed: { shape: "M0-4.5L4.5 0L0 4.5L-4.5 0Z", fill: "panel", edge: "ink" },
   dropped: { shape: "", fill: "panel", edge: "panel", glyph: "M-3.2-3.2L3.2 3.2M3.2-3.2L-3.2 3.2", ink: "quiet" },
@@ -76,6 +79,8 @@ export function showSign(canvas, name, size = 16) {
   canvas.dataset.look = look;
   drawSign(sheet(canvas, size, size)[0], name, size / 2, size / 2, size);
 }
+
+export const signOf = (level) => (level === "normal" ? "note" : level);
 
 export function levelOf(marks) {
   if (marks.includes("suspect")) return "alarm";

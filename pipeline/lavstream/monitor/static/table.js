@@ -52,15 +52,20 @@ export class Table {
     const { table } = query;
     const isChosen = ({ name }) => query.chosen_table === table && query.chosen === name;
     const stop = rows.find(isChosen) ?? rows[0];
+    const cell = (className) => element("td", { className }, element("span"), element("small"));
     const make = ({ name }) =>
       element("tr", { onclick: () => this.choose(table, name) },
         element("th", { scope: "row" }, link(name)),
-        ...columns.slice(1).map(([, numeric]) => element("td", { className: numeric ? "numeric" : "" })),
-        element("td", { className: "flags" }));
-    sync(byId("rows"), rows, ({ name }) => `${table} ${name}`, make, (node, row) => {
+        ...columns.slice(1).map(([, numeric]) => cell(numeric ? "numeric" : "")),
+        cell("flags"));
+    sync(byId("rows"), rows, ({ name }) => `${table} ${columns.length} ${name}`, make, (node, row) => {
       Object.assign(node, { className: levelOf(row.marks), ariaCurrent: isChosen(row) });
       node.querySelector("button").tabIndex = row === stop ? 0 : -1;
-      [...row.cells, row.marks.slice(0, 2).join(", ")].forEach((text, k) => write(node.cells[k + 1], text));
+      [...row.cells, row.marks.slice(0, 2).join(", ")].forEach((text, k) => {
+        const [value, bar] = columns[k + 1]?.[1] ? text.split(" ± ") : [text];
+        write(node.cells[k + 1].firstChild, value);
+        write(node.cells[k + 1].lastChild, bar ? ` ±${bar}` : "");
+      });
     });
   }
 }

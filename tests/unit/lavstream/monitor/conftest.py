@@ -9,20 +9,26 @@ from lavgrid.formats.snapshots.json_codec import encode_snapshot
 from lavgrid.simulation import Scenario, Simulator
 from lavstream.demo.pipeline import METERS
 from lavstream.messages import KafkaSource, estimate_message, flags_message, report_parts
-from lavstream.monitor.api.views import Query, Views
+from lavstream.monitor.api.query import Query
+from lavstream.monitor.api.views import Views
 from lavstream.monitor.diagram.display_data import DisplayData
+from lavstream.monitor.history.archive import Archive
+from lavstream.monitor.history.recorder import Recorder
 from lavstream.monitor.state.overview import Overview
 
 
 class Desk:
     """An overview on a clock that the test moves, fed with a real estimator's results."""
 
-    def __init__(self, estimator, files=True):
+    def __init__(self, estimator, files=True, archive=None):
         self.estimator, self.now, self.offset = estimator, 0.0, 0
         self.start = datetime.now(UTC)
         self.simulator = Simulator(estimator.meters, Scenario(noise=0.1), grid="g")
         self.display = DisplayData.read(estimator.meters) if files else None
-        self.overview = Overview(["g"], lambda _: self.display, lambda _: 0, lambda: self.now)
+        self.recorder = Recorder(archive or Archive())
+        self.overview = Overview(
+            ["g"], lambda _: self.display, lambda _: 0, lambda: self.now, self.recorder
+        )
 
     def solve(self, without=(), **happenings):
         snapshot = replace(self.simulator.step(**happenings).snapshot, invalid=tuple(without))
@@ -59,9 +65,23 @@ class Desk:
             self.overview.on_message(part)
         return report
 
+    def written(self):
+        """The grid's summary, once the archive has all that waited."""
+        while self.recorder.write():
+            pass
+        return self.overview.states["g"].summary(self.now)
+
+    def query(self, **query):
+        """`at` and `end` are in seconds from the start."""
+        times = {k: self.start + timedelta(seconds=query[k]) for k in {"at", "end"} & {*query}}
+        return Query(**query | times)
+
     def state(self, **query):
-        summary = self.overview.states["g"].summary(self.now)
-        return json.loads(Views().state(Query(**query), summary, [summary], None, 0.0))
+        summary, views = self.written(), Views(self.recorder)
+        return json.loads(views.state(self.query(**query), summary, [summary], None, 0.0))
+
+    def export(self, **query):
+        return Views(self.recorder).export(self.query(grid="g", **query), self.written())
 
     def events(self):
         return [event["text"] for event in self.state()["events"]]
@@ -70,6 +90,7 @@ class Desk:
 @pytest.fixture(scope="session")
 def estimator():
     network = read_network("ieee14")
+    network.limits.vm_max_pu[:] = 1.1  # The file's own limit is broken at bus 8.
     return Estimator(network, read_meters(METERS, network))
 
 

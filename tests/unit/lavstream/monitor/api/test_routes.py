@@ -1,6 +1,7 @@
 """The HTTP port: its token, and what browsers can cost."""
 
 import asyncio
+import json
 import logging
 import re
 import threading
@@ -28,7 +29,7 @@ def visit(desk, caplog):
 
     @asynccontextmanager
     async def served():
-        routes = page.Page(desk.overview, lambda: None).routes()
+        routes = page.Page(desk.overview, lambda: None, desk.recorder).routes()
         async with web_server(("127.0.0.1", 0), CollectorRegistry(), lambda: None, routes):
             yield int(re.findall(r"127\.0\.0\.1:(\d+)", caplog.text)[-1])
 
@@ -58,7 +59,14 @@ def test_the_token_guards_all_but_the_probes(visit, monkeypatch, tmp_path, caplo
 
     async def scene(get, port):
         wrong = (None, "Bearer", f"Bearer {SECRET}x", SECRET, basic(SECRET), "Basic é", "Basic a")
-        for path in ("/", "/metrics", "/api/state", "/api/diagram?grid=g", "/static/main.js"):
+        for path in (
+            "/",
+            "/metrics",
+            "/api/state",
+            "/api/export?grid=g",
+            "/api/diagram?grid=g",
+            "/static/main.js",
+        ):
             for authorization in wrong:
                 response = await get(path, authorization)
                 assert (response.status, response.headers["WWW-Authenticate"][:5]) == (401, "Basic")
@@ -88,13 +96,23 @@ def test_a_token_file_that_cannot_serve_does_not_leave_the_port_open(
     assert SECRET not in str(raised.value)
 
 
-def test_wrong_requests_get_a_status_and_all_answers_the_policy(visit):
+def test_wrong_requests_get_a_status_and_all_answers_the_policy(visit, desk):
+    desk.send(desk.solve())
+    desk.written()
+
     async def scene(get, _):
         expected = {
             "/": 200,
             "/api/state?grid=?": 200,
             "/api/state?start=x": 400,
+            "/api/state?at=noon": 400,
+            "/api/state?at=0001-01-01T00:00:00%2B14:00&seek=before": 200,
+            "/api/state?at=2026-01-01T00:00:00Z&end=9999-12-31T23:59:59-12:00&span=60": 200,
             "/api/diagram": 404,
+            "/api/export?grid=g&table=%0D%0A%22": 200,
+            "/api/export?grid=g&export=trend": 200,
+            "/api/export?grid=g&export=files": 400,
+            "/api/export": 404,
         }
         for path, status in expected.items():
             response = await get(path)
@@ -102,6 +120,38 @@ def test_wrong_requests_get_a_status_and_all_answers_the_policy(visit):
             assert response.headers["Content-Security-Policy"].startswith("default-src 'none'")
 
     visit(scene)
+
+
+def test_only_the_page_itself_can_acknowledge_and_it_needs_the_token(visit, desk, monkeypatch):
+    monkeypatch.setenv(TOKEN, SECRET)
+    desk.send(desk.solve(errors={"Pf2-3": 50}), 5)
+    body = json.dumps({"grid": "g", "events": [desk.state()["events"][0]["id"], "unknown"]})
+    own = {"Authorization": basic(f"me:{SECRET}"), "Content-Type": "application/json"}
+
+    async def scene(get, port):
+        async def post(data, headers):
+            address = f"http://127.0.0.1:{port}/api/acknowledge"
+            async with aiohttp.request("POST", address, data=data, headers=headers) as response:
+                return response.status
+
+        for changed, status in [
+            ({"Authorization": basic("me:wrong")}, 401),
+            ({"Content-Type": "text/plain"}, 403),
+            ({"Content-Type": "text/plain; application/json"}, 403),
+            ({"Content-Type": "application/x-www-form-urlencoded"}, 403),
+            ({"Sec-Fetch-Site": "cross-site"}, 403),
+            ({"Sec-Fetch-Site": "same-site"}, 403),
+        ]:
+            assert await post(body, own | changed) == status
+        for junk in (b"", b"\xff", b"[" * 9999, b'{"grid": "g"}', b'{"grid": "g", "events": [1]}'):
+            assert await post(junk, own) == 400
+        assert await post(body.replace('"g"', '"h"'), own) == 404
+        assert (await get("/api/acknowledge", own["Authorization"])).status == 405
+        assert desk.state()["events"][0]["acknowledged"] is None
+        assert await post(body, own) == 200
+
+    visit(scene)
+    assert desk.state()["events"][0]["acknowledged"] is not None
 
 
 def test_browsers_wait_for_one_thread_and_the_loop_does_not(visit, desk, monkeypatch):

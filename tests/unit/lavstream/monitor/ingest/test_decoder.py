@@ -16,7 +16,7 @@ TOPICS = Topics.under("test")
 
 @pytest.fixture
 def take(desk):
-    decoder = RecordDecoder(TOPICS, {"g": desk.display})
+    decoder = RecordDecoder(TOPICS, {"g": desk.display}, desk.recorder)
     decoder.overview.clock, desk.overview = desk.overview.clock, decoder.overview
 
     def take(topic, value, offset=0, timestamp=-1):
@@ -100,7 +100,7 @@ def test_an_older_workers_results_are_shown_and_not_called_good(desk, take):
     take("flags", json.dumps(flags[0] | now | {"bad": []}).encode())
     state = desk.state(table="buses")
     assert state["verdict"]["title"] == "Estimate is not rated"
-    assert {row["cells"][1] for row in state["table"]["rows"]} == {"\N{EN DASH}"}
+    assert [float(row["cells"][0]) > 0.9 for row in state["table"]["rows"]] == [True] * 14  # No ±.
     assert state["p_mw"] == pytest.approx(estimate[0]["flows"]["p_from_mw"], abs=0.051)
 
 

@@ -35,11 +35,11 @@ def test_wide_error_bars_are_degraded_and_raise_no_voltage_alarm(new_desk):
     titles = [alarm["title"] for alarm in state["findings"]]
     assert titles == ["Estimate is degraded", "2 meters missing"]
     assert state["verdict"]["text"] == result.estimate.reasons[0]
-    shown = [float(row["cells"][1]) for row in state["table"]["rows"]]
+    shown = [float(row["cells"][0].partition(" ± ")[2]) for row in state["table"]["rows"]]
     assert shown == pytest.approx(result.estimate.vm_sd_pu, abs=1e-4)
 
     # A voltage that is far enough out is an alarm, however wide its bars are.
-    desk.send(with_estimate((snapshot, result), vm_pu=result.estimate.vm_pu - 0.5))
+    desk.send(with_estimate((snapshot, result), vm_pu=result.estimate.vm_pu - 0.5), every=1.0)
     assert len(marked(desk, "buses", "low")) == 14
 
 

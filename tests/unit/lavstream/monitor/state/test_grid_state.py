@@ -11,7 +11,7 @@ import pytest
 
 from lavgrid import BadReading, Switching, Tap
 from lavstream.messages import KafkaSource, rejected_message
-from lavstream.monitor.state import events, frames, overview
+from lavstream.monitor.state import conditions, frames, overview
 
 
 def shown_time(desk):
@@ -48,7 +48,7 @@ def test_a_flood_of_bad_meters_does_not_wash_out_the_list(desk):
         desk.send(with_bad(clean, [f"m{rng.randrange(10**6)}"]))
     assert [text.split(",")[0] for text in desk.events()] == ["Briefly bad"]
     desk.send(with_bad(clean, [f"m{k}" for k in range(1000)]), 20)
-    assert len(desk.events()) == 2 + events.MOST_BAD_EVENTS
+    assert len(desk.events()) == 2 + conditions.MOST_OF_A_KIND
     assert desk.events()[0] == "Also bad: m12, m13, m14, m15 and 984 more"
 
 
@@ -141,6 +141,8 @@ def test_memory_stops_growing_whatever_comes(desk, monkeypatch):
     monkeypatch.setattr(overview, "WAITING_SNAPSHOTS", 50)
     monkeypatch.setattr(overview, "WAITING_RESULTS", 50)
     monkeypatch.setattr(frames, "REPORTS_KEPT", (4, 8))
+    monkeypatch.setattr("lavstream.monitor.history.recorder.WAITING_BYTES", 100_000)
+    monkeypatch.setattr("lavstream.monitor.history.recorder.WAITING_EVENTS", 50)
     solved, change = desk.solve(), msgspec.structs.replace
     report = desk.report(solved)
 
@@ -176,3 +178,33 @@ def test_a_replay_is_not_late_and_its_end_is_no_stall(desk):
     state = desk.state()
     assert (state["verdict"]["level"], state["verdict"]["title"]) == ("normal", "Replay has ended")
     assert not state["stream"]["stalled"]
+
+
+def test_a_fault_that_flickers_on_a_slow_feed_is_one_event(desk):
+    clean = desk.solve()
+    for minute in range(60):
+        desk.send(clean if minute % 5 == 4 else with_bad(clean, ["Pf2-3"]), at=60 * minute)
+    assert [(event["text"], event["times"]) for event in desk.state()["events"]] == [
+        ("Pf2-3 bad", 12)
+    ]
+
+
+def test_an_acknowledged_fault_asks_again_when_it_spreads(desk):
+    snapshot, result = desk.solve()
+
+    def acknowledged_with(*dead):
+        desk.send((snapshot, replace(result, flags=replace(result.flags, dead_buses=dead))))
+        (event,) = desk.state()["events"]
+        desk.overview.states["g"].acknowledge({event["id"]}, desk.start)
+        return event["acknowledged"] is not None
+
+    stages = [("7", "8"), ("7", "8"), ("8",), ("8", "9")]
+    assert [acknowledged_with(*buses) for buses in stages] == [False, True, True, False]
+
+
+def test_a_replay_that_ends_without_an_estimate_is_not_red(desk):
+    desk.overview.on_replay("g", ended=True)
+    assert desk.state()["verdict"]["level"] == "warning"
+    desk.send(desk.solve(without=desk.estimator.meters.ids))
+    verdict = desk.state()["verdict"]
+    assert (verdict["level"], "No estimate" in verdict["text"]) == ("warning", True)
