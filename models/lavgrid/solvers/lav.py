@@ -7,11 +7,11 @@ import numpy as np
 
 from lavgrid.measurement.base import MeasurementModel
 from lavgrid.numerics.arrays import Floats
-from lavgrid.numerics.gain import cap_exact_weights
+from lavgrid.numerics.gain import Gain, cap_exact_weights
 from lavgrid.solvers.linprog import solve_linprog
 from lavgrid.solvers.normal_equations import Factorise, PortableEquations
 from lavgrid.solvers.problem import Fit, Problem
-from lavgrid.solvers.vertex import vertex_near
+from lavgrid.solvers.vertex import optimum_near
 
 MAX_ITERATIONS = 60
 
@@ -25,6 +25,9 @@ NOISE_SIGMAS = 5.0
 
 LONGEST_STEP = 1.0
 """In radians or per unit. The Jacobian says nothing about what lies further away."""
+
+TRACKING_STEP = 0.03
+"""In the same units. A longer step of least squares may be the work of gross errors."""
 
 SUFFICIENT_GAIN = 0.1
 FAITHFUL_GAIN = 0.75
@@ -115,7 +118,7 @@ def _descend(problem: Problem, weights: Floats, state: Floats) -> tuple[Floats, 
     other for ever: the region closes in on it. A step that curvature alone has spoilt is given
     one more to recover before it is judged, or stiff branches would keep the region tiny.
     """
-    model, rows = problem.model, problem.z
+    model, rows, state = problem.model, problem.z, _nearer_start(problem, weights, state)
     residual, radius = model.residual(rows, state), np.inf
     fallback: tuple[Floats, Floats, float, float] | None = None
     for iteration in range(1, MAX_ITERATIONS + 1):
@@ -134,13 +137,14 @@ def _descend(problem: Problem, weights: Floats, state: Floats) -> tuple[Floats, 
 
         origin, before, promised, reach = fallback or (state, residual, shortening * gain, length)
         achieved = _gain(weights, before, after)
-        if not fallback and _is_stationary(weights, residual, gain):
+        if not fallback and gain <= _negligible(weights, residual):
             return (trial if achieved > 0 else state), True, iteration
         if achieved >= FAITHFUL_GAIN * promised:
-            vertex = vertex_near(problem, weights, trial, foretold)
-            is_lower = vertex and _gain(weights, after, vertex.residual) > -STATIONARY_SIGMAS
-            if vertex and is_lower and _is_stationary(weights, vertex.residual, vertex.gain):
-                return vertex.state, True, iteration
+            optimum = optimum_near(problem, weights, trial, foretold, _negligible(weights, after))
+            if optimum is not None:
+                gained = _gain(weights, after, model.residual(rows, optimum))
+                if gained > -STATIONARY_SIGMAS:
+                    return optimum, True, iteration
         if achieved >= SUFFICIENT_GAIN * promised:
             state, residual, fallback = trial, after, None
             radius *= 2 if achieved >= FAITHFUL_GAIN * promised else 1
@@ -152,9 +156,23 @@ def _descend(problem: Problem, weights: Floats, state: Floats) -> tuple[Floats, 
     return state, False, MAX_ITERATIONS
 
 
-def _is_stationary(weights: Floats, residual: Floats, gain: float) -> bool:
+def _nearer_start(problem: Problem, weights: Floats, state: Floats) -> Floats:
+    """Take a short step of least squares, if it gains. The simplex method then has less to do."""
+    model = problem.model
+    residual, matrix = model.residual(problem.z, state), model.jacobian(state)
+    tempered = weights / np.maximum(weights * abs(residual) / NOISE_SIGMAS, 1.0)
+    gain = Gain(matrix, tempered, problem.free, pattern=model.gain_pattern)
+    step = gain.solve((tempered**2 * residual) @ matrix)
+    if not abs(step).max() <= TRACKING_STEP:
+        return state
+    gains = _gain(weights, residual, model.residual(problem.z, state + step)) > 0
+    return state + step if gains else state
+
+
+def _negligible(weights: Floats, residual: Floats) -> float:
+    """The gain that is not worth another step."""
     noise = np.minimum(weights * abs(residual), NOISE_SIGMAS).sum()
-    return bool(gain <= STATIONARY_SIGMAS + STATIONARY_SHARE * noise)
+    return float(STATIONARY_SIGMAS + STATIONARY_SHARE * noise)
 
 
 def _gain(weights: Floats, before: Floats, after: Floats) -> float:

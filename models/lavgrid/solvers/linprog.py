@@ -9,6 +9,11 @@ from scipy.optimize import linprog
 from lavgrid.numerics.arrays import Floats, Mask, Matrix, scale_rows
 from lavgrid.solvers.problem import TIME_LIMIT_SECONDS
 
+SIMPLEX_STATES = 500
+"""With more, HiGHS's interior-point method and its crossover reach the vertex sooner."""
+
+_OTHER_METHOD = {"highs-ds": "highs-ipm", "highs-ipm": "highs-ds"}
+
 
 def solve_linprog(
     matrix: Matrix,
@@ -41,7 +46,8 @@ def solve_linprog(
         equalities = sparse.csc_array(sparse.hstack([equalities, identity, -identity]))
         cost = np.concatenate([cost, np.full(2 * len(columns), radius / size)])
         bounds = np.vstack([bounds, np.tile([0.0, np.inf], (2 * len(columns), 1))])
-    for method, presolve in (("highs-ds", False), ("highs-ipm", True)):
+    first = "highs-ds" if len(columns) <= SIMPLEX_STATES else "highs-ipm"
+    for method, presolve in ((first, False), (_OTHER_METHOD[first], True)):
         if (left := deadline - time.monotonic()) <= 0:
             break
         solution = linprog(  # type: ignore[call-overload]

@@ -21,7 +21,7 @@ def test_it_needs_fewer_programs_for_the_same_fit(case, placement, monkeypatch):
         return [estimator.estimate(frame.snapshot, wait=False).estimate for frame in frames]
 
     ours = fits()
-    monkeypatch.setattr(lav, "vertex_near", lambda *_: None)
+    monkeypatch.setattr(lav, "optimum_near", lambda *_: None)
     plain = fits()
     for one, other in zip(ours, plain, strict=True):
         assert one.objective == pytest.approx(other.objective, rel=2e-6)
