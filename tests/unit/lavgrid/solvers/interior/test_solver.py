@@ -105,6 +105,7 @@ def test_all_the_programs_of_a_snapshot_share_one_time_limit(monkeypatch):
 
     monkeypatch.setattr(fit.time, "monotonic", lambda: now[0])
     monkeypatch.setattr(linprog, "linprog", slow)
+    monkeypatch.setattr(lav, "optimum_near", lambda *_: None)  # So that it needs four programs.
     assert_no_numbers(noisy("ac"))
     assert limits == [120, 70, 20]
 
