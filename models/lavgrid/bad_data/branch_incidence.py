@@ -57,6 +57,16 @@ class BranchIncidence:
         on_it = sparse.csr_array((sign, (own, flows)), (count, len(branch)))
         self._signs = sparse.csr_array(on_it + at_bus[branches.from_bus] - at_bus[branches.to_bus])
 
+        base_kv = topology.network.buses.base_kv
+        transforms = (branches.ratio != 1) | (branches.shift != 0)
+        transforms |= base_kv[branches.from_bus] != base_kv[branches.to_bus]
+        at_node = _ones(self.place, np.arange(len(meters)), (buses, len(meters)))
+        telling = sparse.csr_array(scale_rows(self._near, transforms) @ at_node)
+        telling += pattern(self._signs)[:, meters.first_row]
+        telling.eliminate_zeros()
+        self.telling = pattern(telling)
+        """For each branch the meters that read a flow through it; for a transformer, all near."""
+
     def sums(self, branches: Indices, by_node: Floats) -> Floats:
         """For each branch, the sum over its ends and their neighbours."""
         entries, sizes = entries_of(self._near, branches)

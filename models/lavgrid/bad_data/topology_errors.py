@@ -13,7 +13,7 @@ from lavgrid.bad_data.branch_incidence import incidence_of
 from lavgrid.bad_data.candidates import Linearisation
 from lavgrid.bad_data.misfits import misfits_in
 from lavgrid.bad_data.switch_errors import SwitchTrials, Trial, silenced
-from lavgrid.bad_data.unknown_flows import explained_by_flows
+from lavgrid.bad_data.unknown_flows import EXPLAINED_SHARE, UnknownFlows
 from lavgrid.errors import InputError
 from lavgrid.grid.reversal import with_reversed
 from lavgrid.grid.switching import resolve
@@ -195,8 +195,11 @@ class _Evidence:
         if not len(chosen):
             return []
         angles = self._observed.model.voltages(self._fit.state)[1]
-        fall = explained_by_flows(self._linearisation, self._incidence, chosen, angles)
-        return list(map(int, chosen[np.argsort(-fall, kind="stable")[: np.count_nonzero(fall)]]))
+        flows = UnknownFlows(self._linearisation, self._incidence, chosen, angles)
+        fit = flows.fit()
+        enough = fit.fall > EXPLAINED_SHARE * flows.sums(fit.before)
+        enough &= flows.sums(fit.accounted) > DECISIVE_READINGS
+        return list(map(int, chosen[enough][np.argsort(-fit.fall[enough], kind="stable")]))
 
     def _on_branch(self, chosen: Mask) -> Floats:
         return np.asarray(self._incidence.meters_on @ chosen)

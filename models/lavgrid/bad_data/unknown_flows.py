@@ -1,80 +1,119 @@
-"""The linear test of a branch's status: whether a flow that the model lacks explains bad readings.
+"""The linear test of a branch: whether a flow that the model lacks explains bad readings near it.
 
-Let f be a complex flow through the branch, which the rows see as M f. With S the projection on the
-residuals e of the believed rows, f costs them f'M'S M f - 2 f'M'e in chi-square. A bad meter nearby
-with the row a is then off by C f less, where C is its own M less a G^-1 A'M. These products need
-only the paths from a few buses to the root of the factor, and no solve of the whole grid.
+A wrong status, tap or impedance all show as such a flow. Let it be f, a complex number, which the
+rows see as M f. With S the projection on the residuals e of the believed rows, f costs them
+f'M'S M f - 2 f'M'e in chi-square. A bad meter with the row a is then off by C f less, where C is
+its own M less a G^-1 A'M. These products need only the paths from a few buses to the root of the
+factor, and no solve of the whole grid.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
 from lavgrid.bad_data.branch_incidence import BranchIncidence
 from lavgrid.bad_data.candidates import Linearisation
-from lavgrid.numerics.arrays import Complexes, Floats, Indices, sums_at
+from lavgrid.numerics.arrays import Complexes, Floats, Indices, Mask, sums_at
 from lavgrid.solvers.normal_equations import Mixes
 
 EXPLAINED_SHARE = 0.6
-"""Of the squared errors near a branch, and of each of two of them. Unrelated errors leave more."""
+"""Of a bad reading's squared error, for the flow to account for it."""
 
 UNSEEN_FLOW = 1e-6
 """The share of a flow that shows in the residuals, below which the state absorbs all of it."""
 
 
-def explained_by_flows(
-    linearisation: Linearisation, incidence: BranchIncidence, branches: Indices, angles: Floats
-) -> Floats:
-    """For each branch, what the best flow through it takes from the chi-square of all meters near.
+class FlowFit(NamedTuple):
+    """The best flow through each branch."""
+
+    flow: Complexes
+    fall: Floats
+    """By branch, what it takes from the chi-square of the meters that it was fitted to."""
+    before: Floats
+    after: Floats
+    """By pair of a branch and a bad meter near it, that meter's chi-square without and with it."""
+
+    @property
+    def accounted(self) -> Mask:
+        """By pair, whether the flow accounts for the bad reading."""
+        return self.after < (1 - EXPLAINED_SHARE) * self.before
+
+
+class UnknownFlows:
+    """How a flow through each of some branches would show in the readings.
 
     Args:
         linearisation: Without the bad meters.
         incidence: Of its model.
         branches: Those to test.
         angles: The estimate's, by bus.
-    Returns:
-        0 where the flow explains too little, or fewer than two bad readings.
+    Attributes:
+        near: For each pair of a branch and a bad meter near it, the branch's place in `branches`.
+        meter: That pair's meter.
     """
-    meters, count = linearisation.meters, len(branches)
-    sizes, rows, form = incidence.flows(branches, angles)
-    branch, weights = np.repeat(np.arange(count), sizes), linearisation.least_squares.weights[rows]
-    if linearisation.axes:
-        form = form * linearisation.axes.row_turns[rows]
-    is_out = linearisation.suspects[meters.row_meter[rows]]
-    believed = np.where(is_out, 0.0, form * weights)
 
-    near, meter = incidence.meters_near(branches, np.flatnonzero(linearisation.suspects))
-    bad, which = np.unique(meter, return_inverse=True)
-    own = linearisation.mixes(bad)
-    mixes = Mixes(
-        np.concatenate([sizes.cumsum() - sizes, own.starts + len(rows)]),
-        np.concatenate([rows, own.rows]),
-        np.concatenate([believed * weights, own.amounts]),
-    )
-    each = np.arange(count)
-    first, second = np.append(each, near), np.append(each, count + which)
-    blocks = linearisation.least_squares.mixed_covariances(mixes, first, second)
+    def __init__(
+        self,
+        linearisation: Linearisation,
+        incidence: BranchIncidence,
+        branches: Indices,
+        angles: Floats,
+    ) -> None:
+        self._linearisation, meters, count = linearisation, linearisation.meters, len(branches)
+        sizes, rows, form = incidence.flows(branches, angles)
+        self._rows, self._branch = rows, np.repeat(np.arange(count), sizes)
+        if linearisation.axes:
+            form = form * linearisation.axes.row_turns[rows]
+        is_out = linearisation.suspects[meters.row_meter[rows]]
+        weights = linearisation.least_squares.weights[rows]
+        # From here on, the two numbers that go with the parts of a flow are one complex number.
+        self._believed = np.where(is_out, 0.0, form * weights)
 
-    # From here on a row is one of a bad meter near a branch, and a real pair is a complex number.
-    pair = np.repeat(np.arange(len(near)), 1 + meters.is_phasor[meter])
-    row, of_branch = meters.rows_of(meter), near[pair]
-    c = -blocks[count + pair, :, row - meters.first_row[meter[pair]]].view(complex)[:, 0]
-    keys, size = of_branch * len(meters.row_meter) + row, len(meters.row_meter)
-    seeing = keys.searchsorted(branch[is_out] * size + rows[is_out])
-    c[seeing] += form[is_out] * linearisation.weights[rows[is_out]]
-    scale = linearisation.pivots[row] ** -0.5
-    c, errors = c * scale, linearisation.residuals[row] * scale
+        near, meter = incidence.meters_near(branches, np.flatnonzero(linearisation.suspects))
+        bad, which = np.unique(meter, return_inverse=True)
+        own, each = linearisation.mixes(bad), np.arange(count)
+        mixes = Mixes(
+            np.concatenate([sizes.cumsum() - sizes, own.starts + len(rows)]),
+            np.concatenate([rows, own.rows]),
+            np.concatenate([self._believed * weights, own.amounts]),
+        )
+        first, second = np.append(each, near), np.append(each, count + which)
+        blocks = linearisation.least_squares.mixed_covariances(mixes, first, second)
+        self.near, self.meter, self._absorbed = near, meter, blocks[:count]
 
-    seen, by = np.append(believed, c), np.append(branch, of_branch)
-    pull = sums_at(by, seen * np.append(linearisation.imbalances[rows], errors), count)
-    flow = _best_flow(seen, by, blocks[:count], pull)
-    left = errors - (c.conj() * flow[of_branch]).real
-    before, after = np.bincount(pair, errors**2), np.bincount(pair, left**2)
-    accounted = np.bincount(near, after < (1 - EXPLAINED_SHARE) * before, count)
-    fall = (flow.conj() * pull).real
-    enough = (accounted >= 2) & (fall > EXPLAINED_SHARE * np.bincount(near, before, count))
-    return np.where(enough, fall, 0.0)
+        self._pair = pair = np.repeat(np.arange(len(near)), 1 + meters.is_phasor[meter])
+        row, size = meters.rows_of(meter), len(meters.row_meter)
+        c = -blocks[count + pair, :, row - meters.first_row[meter[pair]]].view(complex)[:, 0]
+        seeing = (near[pair] * size + row).searchsorted(self._branch[is_out] * size + rows[is_out])
+        c[seeing] += form[is_out] * linearisation.weights[rows[is_out]]
+        scale = linearisation.pivots[row] ** -0.5
+        self._slopes, self._errors = c * scale, linearisation.residuals[row] * scale
+
+    def fit(self, pairs: Mask | None = None) -> FlowFit:
+        """Fit each flow to the believed meters, and to the bad meters of all pairs or of these."""
+        count, of_branch = len(self._absorbed), self.near[self._pair]
+        taken = 1.0 if pairs is None else pairs[self._pair]
+        slopes, errors = self._slopes * taken, self._errors * taken
+        seen, branch = np.append(self._believed, slopes), np.append(self._branch, of_branch)
+        misfits = np.append(self._linearisation.imbalances[self._rows], errors)
+        pull = sums_at(branch, seen * misfits, count)
+        flow = _solve(seen, branch, self._absorbed, pull)
+        left = errors - (slopes.conj() * flow[of_branch]).real
+        before, after = (np.bincount(self._pair, e**2, len(self.near)) for e in (errors, left))
+        return FlowFit(flow, (flow.conj() * pull).real, before, after)
+
+    def sums(self, by_pair: Floats | Mask) -> Floats:
+        """By branch, the sum over its pairs."""
+        return np.asarray(np.bincount(self.near, by_pair, len(self._absorbed)), float)
+
+    def step(self, place: int, flow: complex) -> Floats:
+        """How the believed meters would move the state if one of the branches had this flow."""
+        own = (self._branch == place) & (self._believed != 0)
+        pulls = -(self._believed[own].conj() * flow).real
+        return self._linearisation.step_towards(self._rows[own], pulls)
 
 
-def _best_flow(seen: Complexes, branch: Indices, absorbed: Floats, pull: Complexes) -> Complexes:
+def _solve(seen: Complexes, branch: Indices, absorbed: Floats, pull: Complexes) -> Complexes:
     """Solve each branch's two equations. Their matrix is that of its rows, less `absorbed`."""
     x, y = seen.real, seen.imag
     xx, xy, yy = (np.bincount(branch, each, len(pull)) for each in (x * x, x * y, y * y))

@@ -44,6 +44,7 @@ def assess(
     bars = error_bars(verification, verification.fit.state)
     find = Doubts(verification, bars)
     doubts = [*find.of_branches(suspect_branches), *find.of_fit(), *find.of_rivals(ties)]
+    doubts += find.of_parameters(suspect_branches)
     if jumped.any():
         doubts += find.of_jumps(jumped, observation.in_sigmas(innovations.values))
     doubts += find.of_weak_meters()

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
 
 from lavgrid.bad_data.joint_test import Rival
+from lavgrid.bad_data.parameter_errors import parameter_errors
 from lavgrid.estimation.refinement import Verification
 from lavgrid.estimation.uncertainty import ErrorBars
 from lavgrid.grid.reversal import buses_at
@@ -133,6 +134,17 @@ class Doubts:
             what = "branch" if suspects[0] < len(network.branches) else "switch"
             names = in_prose(network.switchable_names, suspects)
             yield Doubt(f"The readings fit the opposite status of {what} {names} better.", buses)
+
+    def of_parameters(self, wrong_statuses: Sequence[int]) -> Iterator[Doubt]:
+        """One wrong branch would explain several bad meters, which may then be sound."""
+        verification = self.verification
+        model, angles = verification.problem.model, verification.voltages(verification.fit.state)[1]
+        network = model.meters.network
+        for branch, meters, step in parameter_errors(model, verification.linearisation, angles):
+            if branch not in wrong_statuses:
+                name, ids = in_prose(network.branch_names, [branch]), self._ids(meters)
+                reason = f"A wrong tap or impedance of branch {name} would explain {ids} as well."
+                yield Doubt(reason, self._moved_by(step) | buses_at(network, [branch]))
 
     def of_unrefined(self, state: Floats) -> Iterator[Doubt]:
         """The published fit is far from least squares on the sound meters."""

@@ -265,12 +265,14 @@ class Meters:
 
     def rows_of(self, chosen: Indices) -> Indices:
         """Return the rows of these meters, meter after meter."""
-        first = self.first_row[chosen]
-        if len(self.row_meter) == len(self) or not len(first):
+        first, width = self.first_row[chosen], len(self.row_meter) / len(self._meters)
+        if width == 1 or not len(first):
             return first
-        if len(self.row_meter) == 2 * len(self):
-            return (first[:, None] + (0, 1)).ravel()
-        return ranges(first, 1 + self.is_phasor[chosen])
+        if width < 2:
+            return ranges(first, 1 + self.is_phasor[chosen])
+        rows = first.repeat(2)
+        rows[1::2] += 1
+        return rows
 
     def unknown(self, snapshot: Snapshot) -> tuple[str, ...]:
         """Return the ids in a snapshot that belong to no meter, sorted."""
