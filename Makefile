@@ -31,7 +31,7 @@ format: $(VENV)/.dev
 check-install: $(VENV)/.dev
 	bash .ci/check-install $(BIN)/python
 
-# Minutes each, and best on an idle machine. docs/measurements.md and docs/speed.md have the results.
+# Minutes each, and best on an idle machine. docs/benchmarks/index.md and docs/benchmarks/speed.md have the results.
 bench: $(VENV)/.dev .kafka/fetched
 	$(BIN)/python benchmarks/solver.py
 	$(BIN)/python benchmarks/node_breaker.py

@@ -1,5 +1,5 @@
 # One broker, one worker, a monitor, a simulated IEEE 14, Prometheus and Grafana.
-# See docs/deployment.md.
+# See docs/live/deployment.md.
 name: lavstream
 
 x-lavstream: &lavstream

@@ -1,4 +1,4 @@
-"""How often `Health` names a planted fault, and what it costs. docs/health.md has the results.
+"""How often `Health` names a planted fault, and what it costs: see docs/results/health.md.
 
     PYTHONPATH=tests python benchmarks/health.py reach thin --seeds 100 120
     PYTHONPATH=tests python benchmarks/health.py cost case2869pegase

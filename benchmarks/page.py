@@ -1,4 +1,4 @@
-"""What the operator's page costs a worker, in CPU time. docs/monitor.md has the figures."""
+"""What the operator's page costs a worker, in CPU time. docs/live/monitor.md has the figures."""
 
 import time
 from dataclasses import replace

@@ -1,4 +1,4 @@
-"""The robustness study over several grids and seeds, pooled: the tables of docs/robustness.md.
+"""The robustness study over several grids and seeds, for docs/benchmarks/robustness.md.
 
 Usage: trust.py GROUP [--seeds N] [--frames N] [--methods M ...] [--streams S ...] [--solver S]
 Each seed has its own thin placement, but for the paper's meters. --plot draws the result.

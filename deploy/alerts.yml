@@ -1,4 +1,4 @@
-# docs/runbook.md says what each alert means and what to do. Tests: tests/integration/deploy/alerts.yml.
+# docs/live/runbook.md says what each alert means and what to do. Tests: tests/integration/deploy/alerts.yml.
 groups:
   - name: lavstream
     rules:

@@ -1,4 +1,4 @@
-# Two workers and a monitor on your own Kafka. docs/deployment.md says what to change.
+# Two workers and a monitor on your own Kafka. docs/live/deployment.md says what to change.
 apiVersion: v1
 kind: ConfigMap
 metadata:

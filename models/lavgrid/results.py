@@ -1,4 +1,4 @@
-"""What the estimator returns. docs/messages.md defines the fields that messages share."""
+"""What the estimator returns. docs/reference/messages.md defines the fields that messages share."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -184,7 +184,7 @@ class Result:
     _tabulate: Callable[["Result"], Mapping[str, Table]] | None = field(default=None, repr=False)
 
     def tables(self) -> Tables:
-        """Give the result as DataFrames, whose columns docs/library.md lists.
+        """Give the result as DataFrames, whose columns docs/results/library.md lists.
 
         Returns:
             `buses`, `branches` and `meters`, each indexed by id. Bus ids are integers if all of
@@ -240,7 +240,7 @@ def columns_of(result: Result) -> Mapping[str, Table]:
 
 @dataclass(frozen=True)
 class Diagnostics:
-    """The statistics of a least-squares fit to all of a snapshot. docs/estimators.md has more.
+    """The statistics of a WLS fit to all of a snapshot. See docs/benchmarks/estimators.md.
 
     Attributes:
         chi_square: The sum of squared residuals, in sigmas.

@@ -1,4 +1,4 @@
-"""The four published messages, and their encoding. docs/messages.md defines their fields."""
+"""The four published messages, and their encoding. docs/reference/messages.md has the fields."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any, Literal

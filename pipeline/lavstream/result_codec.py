@@ -1,6 +1,6 @@
 """Encodes a worker's messages as JSON or in the binary form, and decodes either.
 
-docs/binary.md defines the binary form. Reports and rejections are always JSON.
+docs/reference/binary.md defines the binary form. Reports and rejections are always JSON.
 """
 
 import zlib

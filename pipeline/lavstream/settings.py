@@ -1,4 +1,4 @@
-"""A worker's settings, and the TOML file that may hold them. docs/messages.md lists them."""
+"""A worker's settings, and the TOML file that may hold them. See docs/reference/settings.md."""
 
 import re
 import tomllib

@@ -21,7 +21,7 @@ from lavstream.kafka.embedded import embedded_broker
 from support.brokers import PATIENCE_SECONDS, wait_for
 from support.paths import ROOT
 
-MANUAL = (ROOT / "docs/simulate.md").read_text()
+MANUAL = (ROOT / "docs/data/simulate.md").read_text()
 COMMAND = [sys.executable, "-m", "lavstream", "simulate", "ieee14"]
 
 

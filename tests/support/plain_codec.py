@@ -1,4 +1,4 @@
-"""The binary form as docs/binary.md gives it, with the standard library and none of our code."""
+"""The binary form as docs/reference/binary.md gives it, with the standard library alone."""
 
 import json
 import math

@@ -41,7 +41,7 @@ def variables(**settings):
 
 
 def worker_rights(client):
-    """The rights that docs/security.md lists for a worker of the grid ieee14."""
+    """The rights that docs/live/security.md lists for a worker of the grid ieee14."""
     return [
         *(("WRITE", "TOPIC", client.topic(name)) for name in RESULTS),
         ("READ", "TOPIC", client.topic("snapshots")),

@@ -1,6 +1,6 @@
 """The binary form of a message: its JSON, with the long lists moved into sections after it.
 
-docs/binary.md defines it. Snapshots, estimates and flags all use it.
+docs/reference/binary.md defines it. Snapshots, estimates and flags all use it.
 """
 
 import io

@@ -1,4 +1,4 @@
-"""What `Health.report` returns, and its JSON form. docs/health.md defines the fields."""
+"""What `Health.report` returns, and its JSON form. docs/results/health.md defines the fields."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields

@@ -1,4 +1,4 @@
-"""The robustness study of one set of meters. docs/robustness.md defines its measures."""
+"""The robustness study of one set of meters. docs/benchmarks/robustness.md defines its measures."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass

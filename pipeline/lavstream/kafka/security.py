@@ -1,4 +1,4 @@
-"""Reads the id, TLS and SASL of all Kafka clients from the environment (docs/security.md)."""
+"""Reads the id, TLS and SASL of all Kafka clients from the environment (docs/live/security.md)."""
 
 import os
 import re

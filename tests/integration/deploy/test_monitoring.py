@@ -32,7 +32,7 @@ def test_every_alert_has_a_firing_case_a_silent_case_and_a_line_in_the_runbook()
     tests = yaml.safe_load(CASES.read_text())["tests"]
     checks = {(c["alertname"], "exp_alerts" in c) for t in tests for c in t["alert_rule_test"]}
     assert checks == {(alert, fires) for alert in ALERTS for fires in (True, False)}
-    assert set(re.findall(r"\n\| `(\w+)`", (ROOT / "docs/runbook.md").read_text())) == ALERTS
+    assert set(re.findall(r"\n\| `(\w+)`", (ROOT / "docs/live/runbook.md").read_text())) == ALERTS
 
 
 @contextmanager

@@ -37,7 +37,7 @@ from support.pmus import (
     station,
 )
 
-MANUAL = ROOT / "docs/pmus.md"
+MANUAL = ROOT / "docs/live/pmus.md"
 
 
 def device(*runs, described=None):

@@ -15,7 +15,7 @@ from support.commands import run_command
 from support.paths import ROOT
 from support.scada import Outstation
 
-PAGE = (ROOT / "docs/connect.md").read_text("utf-8")
+PAGE = (ROOT / "docs/start/connect.md").read_text("utf-8")
 
 
 def blocks(language):

@@ -6,12 +6,12 @@ import pytest
 
 from support.paths import ROOT
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def test_the_library_examples_print_what_follows_them(capsys, monkeypatch):
     monkeypatch.chdir(ROOT)
-    text = (ROOT / "docs/library.md").read_text()
+    text = (ROOT / "docs/results/library.md").read_text()
     examples = re.findall(r"```python\n(.*?)```\n\n```text\n(.*?)```", text, re.DOTALL)
     assert len(examples) == text.count("```python")
     names = {}

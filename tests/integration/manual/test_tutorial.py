@@ -14,7 +14,7 @@ from support.paths import ROOT
 from support.surface.shell import call
 from support.workers import View
 
-PAGE = (ROOT / "docs/tutorial.md").read_text("utf-8")
+PAGE = (ROOT / "docs/start/tutorial.md").read_text("utf-8")
 _, EXAMPLE, ESTIMATE, HEALTH, VIEW = (
     shlex.split(line)[1:] for line in re.findall(r"```sh\n(.*?)```", PAGE, re.S)[0].splitlines()
 )
@@ -75,7 +75,7 @@ def test_the_page_shows_the_day():
 
 def test_the_notebook_runs_and_stores_no_output():
     plt.switch_backend("agg")
-    cells, names = json.loads((ROOT / "docs/tutorial.ipynb").read_text())["cells"], {}
+    cells, names = json.loads((ROOT / "docs/start/tutorial.ipynb").read_text())["cells"], {}
     for cell in (cell for cell in cells if cell["cell_type"] == "code"):
         assert cell["outputs"] == []
         if (code := "".join(cell["source"])).startswith("!lavstream "):

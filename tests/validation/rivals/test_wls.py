@@ -255,4 +255,6 @@ def test_the_option(capsys):
 
 def test_the_documented_example(monkeypatch):
     monkeypatch.chdir(CASES.parents[1])
-    exec(Path("docs/estimators.md").read_text().split("```python")[1].split("```")[0], {})
+    exec(
+        Path("docs/benchmarks/estimators.md").read_text().split("```python")[1].split("```")[0], {}
+    )

@@ -1,4 +1,4 @@
-"""Opens an archive's SQLite file, and checks that it is ours. docs/monitor.md has the format."""
+"""Opens an archive's SQLite file, and checks that it is ours. See docs/live/monitor.md."""
 
 import errno
 import fcntl

@@ -61,7 +61,7 @@ def test_clean_files_have_no_faults(capsys):
 
 
 def test_the_manuals_example_prints_what_it_says(capsys, tmp_path, monkeypatch):
-    page = (CASES.parents[1] / "docs" / "check.md").read_text("utf-8")
+    page = (CASES.parents[1] / "docs/data/check.md").read_text("utf-8")
     example = dict(re.findall(r"```(\w+)\n(.*?)```", page, re.DOTALL))
     monkeypatch.chdir(tmp_path)
     (tmp_path / "meters.csv").write_text(example["csv"])

@@ -84,7 +84,7 @@ def test_all_faults_of_the_overrides_come_at_once(load):
 
 def test_a_faulty_file_leaves_the_earlier_overrides_and_an_empty_one_ends_them(load, caplog):
     overrides = load(
-        re.search(r"```csv\n(kind.*?)```", (ROOT / "docs/feeds.md").read_text(), re.S)[1]
+        re.search(r"```csv\n(kind.*?)```", (ROOT / "docs/live/feeds.md").read_text(), re.S)[1]
     )
     overrides.path.write_text("kind,name,value\nbreaker,2-4,ajar\n")
     overrides.reload()

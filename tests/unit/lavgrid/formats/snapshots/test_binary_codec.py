@@ -42,7 +42,9 @@ def correction(place, value):
 
 
 def test_the_documented_example_is_read():
-    code = re.search(r"```python\n(.*?)```", (ROOT / "docs" / "binary.md").read_text(), re.S)[1]
+    code = re.search(r"```python\n(.*?)```", (ROOT / "docs/reference/binary.md").read_text(), re.S)[
+        1
+    ]
     exec(code, names := {})
     snapshot = BinaryEncoder(METERS).order.unpack(decode_snapshot(names["message"]))
     assert (snapshot.grid, snapshot.values) == ("g", {"Pi3": -94.2, "V9": (1.056, -14.9)})

@@ -16,7 +16,7 @@ from support.paths import ROOT
 
 GRID = ("leverage", "ieee14", CASES / "ieee14-paper" / "meters.csv")
 MATRIX = ("leverage", "--matrix", CASES / "three-bus" / "H.csv")
-DOCS = ROOT / "docs"
+DOCS = ROOT / "docs/benchmarks"
 
 
 @pytest.mark.parametrize("method", ["projection", "hat"])

@@ -238,7 +238,7 @@ def test_a_map_reads_alike_however_it_was_saved(read, tmp_path):
 
 
 def test_the_manuals_map_reads(read):
-    manual = (ROOT / "docs/pmus.md").read_bytes()
+    manual = (ROOT / "docs/live/pmus.md").read_bytes()
     mapping = read(re.search(rb"```csv\n(.*?)```", manual, re.DOTALL)[1])
     assert mapping.meters == {"V4": ("NORTH.V1",), "I4-7": ("NORTH.IA", "NORTH.IB", "NORTH.IC")}
     assert mapping.branches["4-7"] == (Breaker("NORTH.CB1", "4"),)

@@ -176,7 +176,7 @@ def test_a_state_file_comes_back_whole_or_is_refused(load, tmp_path):
 
 
 def test_the_manuals_map_and_reports(load):
-    page = (ROOT / "docs/scada.md").read_text()
+    page = (ROOT / "docs/live/scada.md").read_text()
     point_map, reports = re.findall(r"```(?:csv|jsonl)\n(.*?)```", page, re.DOTALL)
     assert load(point_map)["1.2002"] == MappedPoint("breaker", "2-4", "4", -1)
     site, noon = Site(), 1767614400
