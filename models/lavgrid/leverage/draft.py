@@ -65,7 +65,9 @@ class Draft:
         self.first_levels, self.levels = levels, levels.copy()
         own, by_column = self._hashes(slice(None), self.weights, levels), self.jacobian.by_column
         entries = (own * active).take(self.jacobian.row_meter, 1).take(by_column.indices, 1)
-        self._state = np.hstack([own, [sums_by_row(by_column, each) + free for each in entries]])
+        columns = [sums_by_row(by_column, each) + free for each in entries]
+        self._end_to_end = np.hstack([own, columns]).ravel()
+        self._state = self._end_to_end.reshape(2, -1)
         self._in_full, self._in_outline = self._state
 
     def recall(
@@ -113,7 +115,7 @@ class Draft:
         meters, weights, levels, places, increments = change
         undoing = Change(meters, self.weights[meters], self.levels[meters], places, -increments)
         self.weights[meters], self.levels[meters] = weights, levels
-        self._state.ravel()[places] += increments
+        self._end_to_end[places] += increments
         return undoing
 
     def _hashes(self, meters: Indices | slice, weights: Floats, levels: Indices) -> Hashes:
