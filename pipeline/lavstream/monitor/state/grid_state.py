@@ -21,7 +21,7 @@ from lavstream.monitor.state.frames import (
     ReportJoiner,
     ResultFrame,
 )
-from lavstream.monitor.state.limits import find_violations
+from lavstream.monitor.state.limits import LimitAlarms
 from lavstream.monitor.state.snapshots import KeptSnapshot, RawSnapshot
 from lavstream.monitor.state.values import fitting
 from lavstream.monitor.state.wording import duration
@@ -91,7 +91,7 @@ class GridState:
         self._frame: ResultFrame | None = None
         self._kept: ResultFrame | None = None
         self._pace, self._reports, self._event_list = Pace(), ReportJoiner(), EventList()
-        self._results = 0
+        self._limits, self._results = LimitAlarms(), 0
         self._older: tuple[float, int] | None = None
         """Since when only older results have come, and how many."""
         self._sampled: Moment | None = None
@@ -117,11 +117,10 @@ class GridState:
         display = fitting(self._display(), frame.estimate)
         switching = self._follow_switching(frame, display)
         switched = before is None or frame.flags.topology != before.flags.topology
-        violations = (before or frame).violations
         if sampled := switched or self._is_due(frame):
-            violations = find_violations(frame.estimate, display, switching, violations)
+            self._limits.check(frame, display, switching)
             self._sampled = frame.moment
-        self._frame = frame = replace(frame, violations=violations)
+        self._frame = frame = replace(frame, violations=self._limits.standing)
         self._event_list.follow(frame, display)
         if changed := self._event_list.noted > noted:
             self._keep(before)

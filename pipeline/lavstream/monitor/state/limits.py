@@ -6,6 +6,7 @@ so a value near either point does not make the alarm come and go.
 """
 
 from collections.abc import Collection, Sequence
+from datetime import datetime
 from statistics import NormalDist
 
 import numpy as np
@@ -14,7 +15,7 @@ from lavgrid import Switching
 from lavgrid._service import Floats
 from lavstream.messages import EstimateMessage
 from lavstream.monitor.diagram.display_data import DisplayData
-from lavstream.monitor.state.frames import Violations
+from lavstream.monitor.state.frames import ResultFrame, Violations
 from lavstream.monitor.state.values import bus_column, flows_of, loading_sd_percent, vm_limits
 
 CONFIDENCE = 0.95
@@ -27,8 +28,32 @@ LEAST_BAND_PU = 0.002
 FULL_LOAD_PERCENT = 100.0
 LEAST_BAND_PERCENT = 1.0
 
+FAST_SECONDS = 2.0
+"""Of checks that are closer than this by the data's clock, two in a row must raise an alarm.
+Otherwise noise would raise one every few minutes at a bus that is held at its limit."""
 
-def find_violations(
+
+class LimitAlarms:
+    """One grid's limit alarms. `standing` has those of the last check."""
+
+    def __init__(self) -> None:
+        self.standing = self._found = Violations()
+        self._checked: datetime | None = None
+
+    def check(
+        self, frame: ResultFrame, display: DisplayData | None, switching: Switching | None
+    ) -> None:
+        """Raise and clear alarms by a frame. The other arguments are as for `_find_violations`."""
+        found = _find_violations(frame.estimate, display, switching, self.standing)
+        self.standing = found
+        if self._checked and abs((frame.time - self._checked).total_seconds()) < FAST_SECONDS:
+            before = {kind: {*names} for kind, names in vars(self._found).items()}
+            twice = ((*filter(before[k].__contains__, names),) for k, names in vars(found).items())
+            self.standing = Violations(*twice)
+        self._found, self._checked = found, frame.time
+
+
+def _find_violations(
     estimate: EstimateMessage,
     display: DisplayData | None,
     switching: Switching | None,

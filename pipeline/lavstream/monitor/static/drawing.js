@@ -178,10 +178,10 @@ function paintLabels(geometry, state, signs, labels, chosen) {
     const symbol = close && grid.generators.has(bus) ? 8 : 0;
     const side = geometry.halfBar(bus) + symbol + 6;
     const [vm, kv] = [close ? state.vm_pu?.[bus] : null, grid.base_kv[bus]];
-    const voltage = vm == null ? "" : kv > 0 ? `  ${number(vm * kv, kv < 50 ? 2 : 1)} kV` : `  ${number(vm, 3)} pu`;
-    const write = ([text, after]) => labels.around(text, x + symbol, y, side, 11, geometry.bars ? "ink" : "quiet", geometry.bars, false, after);
-    const alias = geometry.bars && grid.bus_names[bus]?.replace(/\s+/g, " ").trim();
-    [...(alias && alias !== name ? [[`${name} ${alias}`, voltage]] : []), [name, voltage], [name, ""]].some(write);
+    const voltage = vm == null ? "" : kv > 0 ? `${number(vm * kv, kv < 50 ? 2 : 1)} kV` : `${number(vm, 3)} pu`;
+    const write = (after) => labels.around(name, x + symbol, y, side, 11, geometry.bars ? "ink" : "quiet", geometry.bars, false, after && `  ${after}`);
+    const alias = (geometry.bars && grid.bus_names[bus] !== name && grid.bus_names[bus]?.replace(/\s+/g, " ").trim().slice(0, 24)) || "";
+    [[alias, voltage].filter(Boolean).join(", "), voltage, ""].some(write);
   });
   for (const [branch, flow] of close ? (state.p_mw ?? []).entries() : []) {
     const [x, y, angle] = geometry.along(branch, 0.5);

@@ -10,7 +10,7 @@ from support.brokers import PATIENCE_SECONDS
 
 
 def test_a_small_bias_reaches_the_health_tab_and_the_events(new_desk, estimator):
-    desk = new_desk(Estimator(estimator.network, estimator.meters, solver="interior"))
+    desk = new_desk(Estimator(estimator.network, estimator.meters))
     desk.simulator = Simulator(estimator.meters, grid="g")
 
     async def monitor():

@@ -39,7 +39,7 @@ def test_wide_error_bars_are_degraded_and_raise_no_voltage_alarm(new_desk):
     assert shown == pytest.approx(result.estimate.vm_sd_pu, abs=1e-4)
 
     # A voltage that is far enough out is an alarm, however wide its bars are.
-    desk.send(with_estimate((snapshot, result), vm_pu=result.estimate.vm_pu - 0.5), every=1.0)
+    desk.send(with_estimate((snapshot, result), vm_pu=result.estimate.vm_pu - 0.5), every=2.0)
     assert len(marked(desk, "buses", "low")) == 14
 
 
