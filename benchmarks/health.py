@@ -55,7 +55,7 @@ SETTINGS = {
 def report_of(estimator, day, setting):
     health = Health(day.meters)
     day.readings += setting.get("bias", 0) * day.sigma * day.rng.standard_normal(len(day.sigma))
-    for snapshot in day.snapshots(setting.get("missing", 0), setting.get("turn", 0)):
+    for snapshot in day.snapshots(setting.get("missing", 0)):
         health.add(estimator.estimate(snapshot, wait=False))
     return health.report()
 
@@ -117,7 +117,9 @@ def faulty_run(setting, case, estimator, checked, kinds, seed):
             actual = changed(actual, parameter, *found)
             planted[f"{parameter} of branch {meters.network.branch_names[found[0]]}"] = parameter
             taken.append(found[0])
-    day = Day(meters, true_readings(actual, meters, FRAMES, seed), seed + 10_000)
+    day = Day(
+        meters, true_readings(actual, meters, FRAMES, seed), seed + 10_000, setting.get("turn", 0)
+    )
     for kind in (kind for kind in kinds if kind not in BRANCH_FAULTS):
         if name := plant_in_a_meter(day, kind, checked, rng):
             planted[f"meter {name}"], checked[meters.index[name]] = kind, False
@@ -135,9 +137,8 @@ def reach(name, seeds):
             network, setting["placement"], share=setting.get("share", 1), seed=seed
         )
         estimator = Estimator(network, meters, solver="interior")
-        clean = report_of(
-            estimator, Day(meters, true_readings(case, meters, FRAMES, seed), seed), setting
-        )
+        truth = true_readings(case, meters, FRAMES, seed)
+        clean = report_of(estimator, Day(meters, truth, seed, setting.get("turn", 0)), setting)
         checked = np.array([meter.finding != "unchecked" for meter in clean.meters])
         totals.update(runs=1, meters=len(meters), checked=int(checked.sum()))
         totals["clean runs with a finding"] += bool(clean.faults or clean.wholesale)
@@ -151,6 +152,8 @@ def reach(name, seeds):
         false = [f for f in report.faults if not planted.keys() & {f.name, *f.ties}]
         totals["false findings"] += len({fault.rank for fault in false})
         totals["of those, with advice"] += sum(fault.advice is not None for fault in false)
+        if false:
+            print(f"seed {seed}: planted: {planted}")
         for fault in (*false, *clean.faults):
             print(f"seed {seed}: false: {fault.name} {fault.summary}, score {fault.score:.0f}")
     columns = "alone", "in a tie", "wrong kind", "missed"
@@ -172,7 +175,7 @@ def cost(name):
     results = [estimator.estimate(snapshot, wait=False) for snapshot in snapshots]
     each = (time.process_time() - started) / len(results)
     print(f"{name}: {len(meters)} meters, {len(faulty)} biased, {1e3 * each:.1f} ms an estimate")
-    for frames in (200, 2_000, 20_000):
+    for frames in (200, 1_000, 5_000):
         stream = [
             replace(results[n % len(results)], time=results[0].time + timedelta(seconds=n))
             for n in range(frames)

@@ -3,6 +3,10 @@
 import asyncio
 import logging
 import math
+import os
+import pickle
+import subprocess
+import sys
 import time
 from collections.abc import Callable
 from concurrent.futures import Future
@@ -25,11 +29,18 @@ LEAST_REST_SECONDS = 5.0
 REST_FACTOR = 50.0
 """The rest after a report, over the processor time that it took: 2% of a core for each grid."""
 
+FAILURE_SECONDS = 2.0
+"""What a report that failed counts as having taken."""
+
 QUIET_SECONDS = 1.0
 QUIET_GAPS = 5.0
 """A stream has stopped after this long, and this many usual gaps. Its last report does not wait."""
 
 POLL_SECONDS = 0.25
+
+MOST_METERS_IN_A_THREAD = 1000
+"""A larger grid's report takes seconds, for much of which a thread would hold the GIL and delay
+the estimates. It is made in a child process."""
 
 
 @dataclass(eq=False)
@@ -100,7 +111,7 @@ class LiveHealth:
         return tracked.health
 
     async def run(self) -> None:
-        """Make the reports that are due, one at a time and in a thread, until cancelled."""
+        """Make the reports that are due, one at a time and off the loop, until cancelled."""
         while True:
             for grid, tracked in list(self._grids.items()):
                 if tracked.is_due(time.monotonic()):
@@ -110,13 +121,14 @@ class LiveHealth:
     async def _report(self, grid: str, tracked: _Tracked) -> None:
         tracked.reported, done = tracked.frames, Future[tuple[HealthReport | None, float]]()
 
+        small = len(tracked.meters) <= MOST_METERS_IN_A_THREAD
+
         def work() -> None:
-            report = None
             try:
-                report = tracked.health.report()
+                done.set_result((_in_this_thread if small else _in_a_process)(tracked.health))
             except Exception:
                 log.exception("grid %s: its health could not be judged", grid)
-            done.set_result((report, time.thread_time()))
+                done.set_result((None, FAILURE_SECONDS))
 
         done.set_running_or_notify_cancel()
         # Not in an executor, for whose threads a stopping process would wait.
@@ -126,3 +138,29 @@ class LiveHealth:
         if report is not None and self._grids[grid] is tracked:
             for listener in self._listeners:
                 listener(grid, report)
+
+
+def _in_this_thread(health: Health) -> tuple[HealthReport, float]:
+    """The report, and the processor time that the thread has used."""
+    return health.report(), time.thread_time()
+
+
+def _in_a_process(health: Health) -> tuple[HealthReport, float]:
+    # -P keeps the working folder off the import path; a session of its own keeps Ctrl-C off.
+    child = subprocess.run(
+        [sys.executable, "-P", "-m", __name__],
+        input=pickle.dumps(health),
+        capture_output=True,
+        start_new_session=True,
+        check=False,
+    )
+    if child.returncode:
+        words = child.stderr.decode(errors="replace")[-2000:]
+        raise RuntimeError(f"its process ended with {child.returncode}: {words}")
+    answer: tuple[HealthReport, float] = pickle.loads(child.stdout)
+    return answer
+
+
+if __name__ == "__main__":
+    os.nice(10)
+    pickle.dump(_in_this_thread(pickle.load(sys.stdin.buffer)), sys.stdout.buffer)

@@ -64,12 +64,16 @@ class Day:
     meters: object
     truth: np.ndarray
     seed: int = 0
+    turn: float = 0.0
+    """The degrees by which all phasors turn in a frame, as they do off the nominal frequency."""
     switching: dict = field(default_factory=dict)
     """By frame, where it is not the file's."""
 
     def __post_init__(self):
         self.rng = rng = np.random.default_rng([self.seed, 1])
         self.sigma = np.array([meter.sigma for meter in self.meters])
+        turned = np.exp(1j * np.radians(self.turn) * np.arange(len(self.truth)))[:, None]
+        self.truth = self.truth * np.where(self.meters.is_phasor, turned, 1)
         parts = rng.standard_normal((2, *self.truth.shape))
         self.noise = self.sigma * (parts[0] + 1j * parts[1] * self.meters.is_phasor)
         self.readings = self.truth + self.noise
@@ -78,6 +82,8 @@ class Day:
         """`size` is in sigmas, or a factor for "noisy" and "scale"."""
         place, span = self.meters.index[name], slice(start, end)
         truth, noise, sigma = self.truth[span, place], self.noise[span, place], self.sigma[place]
+        if self.meters.is_phasor[place]:  # Its errors are in its magnitude.
+            sigma = sigma * np.exp(1j * np.angle(truth))
         errors = {
             "bias": lambda: size * sigma,
             "drift": lambda: size * sigma * np.linspace(0, 1, len(truth)),
@@ -90,13 +96,11 @@ class Day:
         readings = truth + noise + errors[kind]()
         self.readings[span, place] = readings[0] if kind == "frozen" else readings
 
-    def snapshots(self, missing=0.0, turn=0.0):
-        """`missing` is the share of readings lost; `turn` the degrees that phasors turn a frame."""
+    def snapshots(self, missing=0.0):
+        """`missing` is the share of the readings that are lost."""
         meters, frames = self.meters, len(self.readings)
         for frame, row in enumerate(self.readings):
-            polar = zip(
-                abs(row).tolist(), (np.angle(row, True) + turn * frame).tolist(), strict=True
-            )
+            polar = zip(abs(row).tolist(), np.angle(row, deg=True).tolist(), strict=True)
             kept = self.rng.random(len(row)) >= missing
             cells = zip(meters.ids, meters.is_phasor, polar, row.real.tolist(), kept, strict=True)
             values = {name: pair if is_phasor else x for name, is_phasor, pair, x, k in cells if k}

@@ -3,6 +3,7 @@
 import math
 import threading
 from collections.abc import Iterable
+from copy import deepcopy
 from dataclasses import replace
 from datetime import datetime
 from functools import cached_property
@@ -37,7 +38,8 @@ FAILURE_MEMORY = 1000
 class Health:
     """Finds failing meters and wrong model data, from running sums of the estimates' residuals.
 
-    Its memory does not grow with the frames. One thread may `add` while another runs `report`.
+    Its memory does not grow with the frames. One thread may `add` while another runs `report`,
+    or pickles it for another process to do so.
 
     Args:
         meters: The estimator's meters.
@@ -123,7 +125,7 @@ class Health:
                 self._periods.add(frame)
 
     def report(self) -> HealthReport:
-        """Explain the sums by the fewest causes. It costs as much as some tens of estimates.
+        """Explain the sums by the fewest causes. It costs as much as hundreds of estimates.
 
         Returns:
             Every meter's condition, and the values of the model that do not fit.
@@ -149,6 +151,15 @@ class Health:
         except (RuntimeError, np.linalg.LinAlgError):
             return unexplained(meters, periods, "no state of the network fits the mean readings")
         return Findings(meters, explanation, repeats).report()
+
+    def __getstate__(self) -> dict[str, object]:
+        with self._lock:
+            periods = deepcopy(self._periods, {id(self._meters): self._meters})
+        kept = "_meters", "_options", "_failures"
+        return {name: getattr(self, name) for name in kept} | {"_periods": periods}
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update(state, _lock=threading.Lock())
 
     @cached_property
     def _preparation(self) -> Preparation:

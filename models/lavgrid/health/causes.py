@@ -25,6 +25,8 @@ METER = -1
 SMALLEST_CHANGE = 1e-7
 """A parameter that is not yet suspected gets its slope from a change of this size."""
 
+MOST_CURVATURE = 0.1
+
 LARGEST_RATIO_ERROR = 0.25
 LARGEST_POWER_PU = 10.0
 LARGEST_FACTOR = 5.0
@@ -112,6 +114,17 @@ class Causes:
         negative = np.isin(kind, (R, X, B)) & (self.value < 0)
         limits[:, negative] = -limits[::-1, negative]
         return limits
+
+    def curvature(self, cause: int, error: float) -> float:
+        """The share of its gain that an r or x may lack while its signature is only a slope.
+
+        A large error changes the angle of the impedance, and with it that of the signature.
+        """
+        if self.kind[cause] not in (R, X):
+            return 0.0
+        z = complex(self.meters.network.branches.impedance[self.place[cause]])
+        across = z.real if self.kind[cause] == X else z.imag
+        return min(3 * (error * across / abs(z) ** 2) ** 2, MOST_CURVATURE)
 
     def signatures(
         self,

@@ -15,8 +15,8 @@ import numpy as np
 from lavgrid.health.causes import Causes
 from lavgrid.health.courses import Series
 from lavgrid.health.period_fit import PeriodFit
-from lavgrid.health.periods import SAMPLES
-from lavgrid.numerics.arrays import Floats, Indices, Mask
+from lavgrid.health.periods import SAMPLES, SPIKES
+from lavgrid.numerics.arrays import Floats, Indices
 
 PROBES = 64
 """Over all periods. They give a variance to within a fifth."""
@@ -33,7 +33,8 @@ MOST_BLUR = 0.2
 
 SAMPLES_FOR_A_SIGMA = 30
 
-MEAN_AND_SAMPLES = 1 + SAMPLES
+DEVIATIONS, SPIKED, FIRST_PROBE = slice(1, 1 + SAMPLES), 1 + SAMPLES, 2 + SAMPLES
+"""The columns of `PeriodFit.residuals` after the mean's."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,7 +85,7 @@ class Evidence:
         self.times = np.array([period.seconds / period.frames for period in periods])
         if (np.diff(self.times) <= 0).any():
             self.times = np.array([(period.first + period.last) / 2 for period in periods])
-        self._scores = np.zeros((len(fits), 0, MEAN_AND_SAMPLES))
+        self._scores = np.zeros((len(fits), 0, FIRST_PROBE))
         self._information = np.zeros((len(fits), 0, 2, 2))
         self._projected: dict[int, Floats] = {}
         self._crossed: dict[int, Floats] = {}
@@ -97,7 +98,7 @@ class Evidence:
         scores, information, lost = [], [], np.zeros(len(new))
         for fit in self.fits:
             columns = fit.signatures[:, _columns(new)]
-            scores.append(columns.T @ fit.residuals[:, :MEAN_AND_SAMPLES])
+            scores.append(columns.T @ fit.residuals[:, :FIRST_PROBE])
             projected = fit.project(columns.toarray()).reshape(-1, len(new), 2).transpose(1, 0, 2)
             information.append(projected.mT @ projected)
             needed = projected[..., 0] ** 2 @ (fit.absence / np.maximum(fit.redundancy, ABSORBED))
@@ -130,8 +131,8 @@ class Evidence:
             left = fit.residuals - free @ (inverse[period] @ (free.T @ fit.residuals))
             every = fit.signatures.T @ left
             scores[period] = every[:, 0]
-            squares[period] = (every[:, 1:MEAN_AND_SAMPLES] ** 2).sum(axis=1)
-            probed += (every[:, MEAN_AND_SAMPLES:] ** 2).mean(axis=1)
+            squares[period] = (every[:, DEVIATIONS] ** 2).sum(axis=1)
+            probed += (every[:, FIRST_PROBE:] ** 2).mean(axis=1)
         lengths = self.lengths.reshape(scores.shape)
         seen = probed / np.maximum((lengths > 0).sum(axis=0), 1)
         variance = np.where(seen > UNSEEN, seen, np.inf)
@@ -160,7 +161,7 @@ class Evidence:
         for period, fit in enumerate(self.fits):
             free, deviations = (
                 self._projections(chosen, period),
-                fit.residuals[:, 1:MEAN_AND_SAMPLES],
+                fit.residuals[:, DEVIATIONS],
             )
             slopes = free @ inverse[period]
             redundancy = (fit.redundancy - (slopes * free).sum(axis=1)).clip(0)
@@ -170,12 +171,6 @@ class Evidence:
         frames, redundant, freedom, expected, squares = np.add.reduceat(sums, meters.first_row, 1)
         enough = (freedom >= SAMPLES_FOR_A_SIGMA) & (expected > 0)
         return redundant / np.maximum(frames, UNSEEN), squares / np.where(enough, expected, np.nan)
-
-    def meters_of(self, causes: Sequence[int]) -> Mask:
-        """The meters whose readings these causes change in some period."""
-        meters = self.causes.meters
-        rows = np.concatenate([fit.signatures[:, _columns(causes)].indices for fit in self.fits])
-        return np.isin(np.arange(len(meters)), meters.row_meter[rows])
 
     def _projections(self, chosen: Sequence[int], period: int) -> Floats:
         none = np.zeros((len(self.causes.meters.row_meter), 0))
@@ -215,7 +210,7 @@ class Conditional:
 
     @cached_property
     def sizes(self) -> Floats:
-        """The chosen columns' sizes, of shape (periods, columns, mean and samples)."""
+        """The chosen columns' sizes, of shape (periods, columns, FIRST_PROBE)."""
         return np.asarray(self.inverse @ self.scores[:, self._own])
 
     def series(self, without: Sequence[int] = ()) -> Series:
@@ -236,7 +231,7 @@ class Conditional:
         return Series(
             scores[..., 0] / spread**2,
             information[..., [0, 0, 1], [0, 1, 1]] / spread**2,
-            scores[..., 1:].mT / (noise * spread)[..., None],
+            scores[..., DEVIATIONS].mT / (noise * spread)[..., None],
             evidence.levels[:, pool],
             evidence.times,
             evidence.freedom,
@@ -258,6 +253,20 @@ class Conditional:
         """By cause of the pool, the share of its first column that would show in the residuals."""
         shares = self._swept[1][:, :, 0, 0].mean(axis=0)
         return dict(zip(self.evidence.pool, shares.tolist(), strict=True))
+
+    def spike_squares(self, meter: int) -> float:
+        """The sum of the squares of a meter's spikes as the others give it, less their noise."""
+        evidence, (scores, information) = self.evidence, self._swept
+        place = evidence.pool.index(meter)
+        left, whole = (each[:, place].diagonal(0, 1, 2) for each in (information, self.information))
+        told = left > np.maximum(UNSEEN, ABSORBED * whole)
+        slopes = np.where(told, left * evidence.lengths[:, meter], np.inf)
+        errors = scores[:, _columns([place]), SPIKED] / slopes
+        variances = (1 - left) * left / slopes**2
+        periods = [fit.period for fit in evidence.fits]
+        frames = np.array([min(each.frames, each.sums[SPIKES].sum()) for each in periods])
+        excess = (errors**2 - 2 * frames[:, None] * variances).sum(axis=1)
+        return float(excess @ [fit.weight for fit in evidence.fits])
 
     def explained(self, period: int) -> Floats:
         """The part of a period's weighted mean misfit that the chosen causes account for."""

@@ -9,7 +9,6 @@ from typing import TypeVar
 
 import numpy as np
 
-from lavgrid.health.causes import LOAD, PARAMETERS, SHIFT, SHUNT, STATUS
 from lavgrid.health.courses import Series
 from lavgrid.health.meter_faults import (
     GROSS_RATIO,
@@ -21,6 +20,7 @@ from lavgrid.health.meter_faults import (
     rounded,
     unit_of,
 )
+from lavgrid.health.parameter_faults import as_filed, fit_parameter
 from lavgrid.health.periods import Period
 from lavgrid.health.repeats import Repeats
 from lavgrid.health.report import HealthReport, MeterFinding, MeterHealth, NetworkFinding
@@ -28,23 +28,19 @@ from lavgrid.health.search import CHECKED_REDUNDANCY, MOST_CAUSES, Explanation
 from lavgrid.health.spikes import Spikes
 from lavgrid.measurement.meter_set import Meters
 from lavgrid.numerics.arrays import Floats
-from lavgrid.wording import listed
 
 MOST_FAULTS = 5
 MOST_FAULTS_SHARE = 0.2
 """Faults that exceed both this number and this share of the meters have a common cause."""
 
 TWIN_SHARE = 0.05
-EXPLAINED_SPIKES_SHARE = 0.98
-"""A meter that keeps under the first share of its redundancy without another ties with it. One
-that keeps under the second without the known faults may owe its spikes to them."""
-
-LEAST_EFFECT = 0.3
-"""A wrong parameter is reported if it gives each frame a normalised residual of this size."""
+"""A meter that keeps less of its redundancy without another may be the cause of its spikes."""
 
 FAR_FETCHED_FACTOR = 10.0
+"""A tied meter is far-fetched if it needs this many times another's error."""
 
 LEAST_SIGMA_FACTOR = 0.1
+"""No smaller share of a sigma is suggested. Readings without noise would get 0."""
 
 _Finding = TypeVar("_Finding", MeterHealth, NetworkFinding)
 
@@ -83,12 +79,8 @@ class Findings:
         self._meters, self._explanation, self._repeats = meters, explanation, repeats
         self._evidence = evidence = explanation.conditional.evidence
         self._periods = [fit.period for fit in evidence.fits]
-        self._redundancy = evidence.of_meters([])[0][: len(meters)]
-        self._checked = self._redundancy >= CHECKED_REDUNDANCY
-        # The estimator meets a wrong parameter by rejecting some of the readings that it changes.
-        wrong = [cause for cause in explanation.ties if not evidence.causes.is_meter[cause]]
-        excused = evidence.meters_of(wrong)[: len(meters)]
-        self._spikes = Spikes(meters, self._periods, self._checked, excused)
+        self._checked = evidence.of_meters([])[0][: len(meters)] >= CHECKED_REDUNDANCY
+        self._spikes = Spikes(meters, self._periods, self._checked)
 
     def report(self) -> HealthReport:
         meters, evidence, explanation = self._meters, self._evidence, self._explanation
@@ -128,13 +120,16 @@ class Findings:
     def _lasting(self) -> Iterator[_Fault]:
         conditional, evidence = self._explanation.conditional, self._evidence
         for cause, tied in self._explanation.ties.items():
-            series, findings, matters = conditional.series([cause]), [], False
-            for each in sorted(tied, key=lambda each: -tied[each]):
-                own = series.of(evidence.pool.index(each))
-                finding, large = self._of_cause(each, own, tied[each])
-                findings.append(finding)
-                matters |= large and (each == cause or not _is(finding, "noisy", "intermittent"))
-            findings = _without_far_fetched(findings)
+            series = conditional.series([cause])
+            judged = [
+                self._of_cause(each, cause, series.of(evidence.pool.index(each)), tied[each])
+                for each in sorted(tied, key=lambda each: -tied[each])
+            ]
+            # Errors that come and go are judged as such, though a parameter may tie for a while.
+            erratic = [large for found, large in judged if _is(found, "noisy", "intermittent")]
+            is_erratic = 2 * len(erratic) >= sum(isinstance(f, MeterHealth) for f, _ in judged) > 0
+            matters = any(erratic if is_erratic else (large for _, large in judged))
+            findings = _without_far_fetched([found for found, _ in judged])
             if frozen := [finding for finding in findings if _is(finding, "frozen")]:
                 findings = frozen
             elif any(_is(finding, "reversed") for finding in findings):
@@ -145,14 +140,22 @@ class Findings:
                 yield _Fault(cause, findings)
 
     def _of_cause(
-        self, cause: int, series: Series, gain: float
+        self, cause: int, chosen: int, series: Series, gain: float
     ) -> tuple[MeterHealth | NetworkFinding, bool]:
+        """The finding if this cause took the chosen one's place, and whether it matters."""
         if not self._evidence.causes.is_meter[cause]:
-            return self._of_parameter(cause, series, gain)
+            finding, start, end, matters, trend, sds = fit_parameter(self._evidence, cause, series)
+            return self._dated(finding, start, end, gain, trend, sds), matters
         errors = MeterErrors.of(self._evidence, self._meters, cause, series, self._repeats)
         found = errors.classify()
-        by_chance = found.gross > 0 and not self._spikes.exceeds(cause, found.gross)
-        return self._of_meter(errors, found, gain), found.matters and not by_chance
+        matters = found.matters
+        if found.health.finding == "intermittent":
+            others = self._evidence.given(
+                [each for each in self._explanation.ties if each != chosen]
+            )
+            own = self._spikes.confirmed(cause, others.spike_squares(cause))
+            matters = self._spikes.exceeds(cause, found.outliers + own * self._spikes.counts[cause])
+        return self._of_meter(errors, found, gain), matters
 
     def _of_meter(self, errors: MeterErrors, found: Found, gain: float) -> MeterHealth:
         if found.health.finding == "frozen":  # Each repeat is evidence too.
@@ -160,46 +163,6 @@ class Findings:
                 gain, sum(period.frames for period in self._periods[found.start : found.end])
             )
         return self._dated(found.health, found.start, found.end, gain, *errors.trend)
-
-    def _of_parameter(self, cause: int, series: Series, gain: float) -> tuple[NetworkFinding, bool]:
-        evidence, network = self._evidence, self._meters.network
-        causes, course = evidence.causes, series.constant
-        kind, place, value = (
-            int(causes.kind[cause]),
-            causes.place[cause],
-            float(causes.value[cause]),
-        )
-        start, end, error = int(course.start[0]), int(course.end[0]), float(course.size[0, 0])
-        information = series.information[:, 0, 0]
-        known = np.where(information > 0, 1.0, np.nan)
-        trend, sds = value + series.errors[:, 0, 0] * known, (information * known) ** -0.5
-        fits = evidence.fits[start:end]
-        effect = abs(error) * evidence.spread[cause] * math.sqrt(information[start:end].sum())
-        frames = sum(fit.period.frames for fit in fits)
-        lasts = frames >= min(LASTING_FRAMES, (sum(p.frames for p in self._periods) + 1) / 2)
-        matters = lasts and float(effect) >= LEAST_EFFECT * math.sqrt(
-            sum(fit.weight for fit in fits)
-        )
-        at_bus = kind in (SHUNT, LOAD)
-        factor = network.base_mva if at_bus else math.degrees(1) if kind == SHIFT else 1.0
-        unit = {SHUNT: "MVAr", LOAD: "MW", SHIFT: "degrees"}.get(kind, "pu")
-        filed, suggested, sd = (
-            value * factor,
-            (value + error) * factor,
-            float(course.sd[0]) * factor,
-        )
-        shown = round(suggested, 1 - math.floor(math.log10(sd))) if sd else suggested
-        summary = f"fits {shown:g} {unit}, where the model has {filed:.5g}"
-        advice = f"verify it, and set it to {shown:g} {unit}"
-        if kind == STATUS:
-            suggested, sd, trend, sds = 1 - value, 0.0, known - value, 0 * known
-            said, real = ("closed", "open") if value else ("open", "closed")
-            summary, advice = f"fits {real}, where the snapshots say {said}", "check its indication"
-        bus = network.buses.ids[place] if at_bus else None
-        branch = None if at_bus else network.branch_names[place]
-        finding = NetworkFinding(PARAMETERS[kind], filed, suggested, sd, branch, bus)
-        finding = replace(finding, summary=summary, advice=advice)
-        return self._dated(finding, start, end, gain, trend * factor, sds * factor), matters
 
     def _dated(
         self, finding: _Finding, start: int, end: int, gain: float, trend: Floats, sds: Floats
@@ -221,10 +184,11 @@ class Findings:
         meters, evidence = self._meters, self._evidence
         chosen, found = [fault.cause for fault in faults], list[_Fault]()
         for place in self._spikes.suspects()[:MOST_CAUSES]:
-            if redundancy[place] < EXPLAINED_SPIKES_SHARE * self._redundancy[place]:
-                continue
             evidence.include([place])
-            series = evidence.given(chosen).series().of(evidence.pool.index(place))
+            conditional = evidence.given(chosen)
+            if not self._spikes.confirmed(place, conditional.spike_squares(place)):
+                continue
+            series = conditional.series().of(evidence.pool.index(place))
             errors = MeterErrors.of(evidence, meters, place, series, self._repeats)
             gain = self._spikes.squares(place)
             health = self._of_meter(errors, errors.spiking(), gain)
@@ -260,36 +224,31 @@ class Findings:
             yield f"The search stopped at {MOST_CAUSES} causes. Correct these, and look again."
 
     def _name(self, cause: int) -> str:
-        causes, network = self._evidence.causes, self._meters.network
-        kind, place = causes.kind[cause], causes.place[cause]
+        causes = self._evidence.causes
         if causes.is_meter[cause]:
-            return f"meter {listed([self._meters.ids[place]])}"
-        if kind in (SHUNT, LOAD):
-            return f"{PARAMETERS[kind]} at bus {listed([network.buses.ids[place]])}"
-        return f"{PARAMETERS[kind]} of branch {listed([network.branch_names[place]])}"
+            return f"meter {self._meters.ids[cause]}"
+        return as_filed(causes, cause).name
 
 
 def _ranked(faults: Sequence[_Fault]) -> Iterator[MeterHealth | NetworkFinding]:
     """Each cause once, under its surest fault. Ties and faults that have ended get no advice."""
     seen: set[str] = set()
-    ordered = sorted(
-        faults,
-        key=lambda fault: (fault.findings[0].until is not None, -(fault.findings[0].score or 0)),
-    )
-    for rank, fault in enumerate(ordered, start=1):
-        names = [finding.name for finding in fault.findings]
-        for finding in fault.findings:
+    firsts = [fault.findings[0] for fault in faults]
+    keys = [(first.until is not None, -(first.score or 0)) for first in firsts]
+    for rank, place in enumerate(sorted(range(len(faults)), key=keys.__getitem__), start=1):
+        names = [finding.name for finding in faults[place].findings]
+        for finding in faults[place].findings:
             if finding.name not in seen:
-                ranked = replace(
-                    finding, rank=rank, ties=tuple(n for n in names if n != finding.name)
-                )
-                if ranked.ties or ranked.until:
-                    ranked = replace(ranked, advice=None)
-                    ranked = (
-                        replace(ranked, changes={}) if isinstance(ranked, MeterHealth) else ranked
-                    )
-                yield ranked
+                ties = tuple(name for name in names if name != finding.name)
+                ranked = replace(finding, rank=rank, ties=ties)
+                yield _without_advice(ranked) if ties or ranked.until else ranked
         seen.update(names)
+
+
+def _without_advice(finding: MeterHealth | NetworkFinding) -> MeterHealth | NetworkFinding:
+    if isinstance(finding, MeterHealth):
+        return replace(finding, advice=None, changes={})
+    return replace(finding, advice=None)
 
 
 def _without_far_fetched(

@@ -60,13 +60,18 @@ class Found(NamedTuple):
     start: int
     end: int
     matters: bool
-    gross: int = 0
-    """For intermittent errors, how many were seen."""
+    outliers: int = 0
+    """For intermittent errors, how many the samples show. Spikes are counted apart."""
 
 
 def unit_of(meter: Meter) -> str:
     """The unit of a meter's readings and of its sigma."""
     return meter.unit or UNITS[meter.kind][0]
+
+
+def is_lasting(frames: Floats, start: int, end: int) -> bool:
+    """Whether an error from one period to before another lasts, given each period's frames."""
+    return bool(frames[start:end].sum() >= min(LASTING_FRAMES, (frames.sum() + 1) / 2))
 
 
 def rounded(value: float, digits: int = 3) -> float:
@@ -158,10 +163,12 @@ class MeterErrors:
         weights = np.array([fit.weight for fit in evidence.fits])
         scale = evidence.spread[self.place] / evidence.noise[self.place] / np.sqrt(weights)
         samples = series.normalised_deviations[:, 0] + series.normalised * scale[:, None, None]
-        counts = np.array([len(fit.period.samples) for fit in evidence.fits]) * (
-            series.columns[:, 0] > 0
-        )
-        return np.where((np.arange(samples.shape[1]) < counts[:, None])[..., None], samples, np.nan)
+        # Where it had no reading, its residual only makes up for what the others' moved by.
+        row, read = evidence.causes.meters.first_row[self.place], np.zeros(samples.shape[:2], bool)
+        for period in np.flatnonzero(series.columns[:, 0]).tolist():
+            kept = evidence.fits[period].period.samples
+            read[period, : len(kept)] = [not np.isnan(sample[row]) for sample in kept]
+        return np.where(read[..., None], samples, np.nan)
 
     @cached_property
     def _redundancy(self) -> float:
@@ -192,8 +199,8 @@ class MeterErrors:
         if finding in ADVICE:
             advice = ADVICE[finding] + ", and take it out of use until then" * meter.in_use
             health = replace(health, advice=advice, changes=OUT_OF_USE if meter.in_use else {})
-        lasts = frames[start:end].sum() >= min(LASTING_FRAMES, (frames.sum() + 1) / 2)
-        return Found(health, start, end, lasts and abs(sigmas) >= LEAST_SIGMAS)
+        matters = is_lasting(frames, start, end) and abs(sigmas) >= LEAST_SIGMAS
+        return Found(health, start, end, matters)
 
     def _frozen(self, run: slice) -> Found:
         latest = float(self._in_sigmas(self.series.errors[run.stop - 1, 0]))
@@ -224,7 +231,8 @@ class MeterErrors:
             return self._scaled(scaled, ratio)
         sizes = np.linalg.norm(self._samples[start:end], axis=-1)
         sizes = sizes[~np.isnan(sizes)]
-        if np.median(sizes) > GROSS_SIGMAS and (sizes < OUTLIER_SIGMAS).mean() > SOUND_SHARE:
+        sound, gross_now = (sizes < OUTLIER_SIGMAS).sum(), (sizes > GROSS_SIGMAS).sum()
+        if 2 * gross_now > len(sizes) and sound > SOUND_SHARE * len(sizes):
             return self._erratic()
         words = "reads {amount} {side}"
         if fits and level > GROSS_SIGMAS and self.meter.kind != "vm":
@@ -294,7 +302,7 @@ class MeterErrors:
         squares = (self._samples**2).sum(axis=-1)
         outliers = squares > OUTLIER_SIGMAS**2 + 2 * (parts - 1)
         inside = squares[start:end][~np.isnan(squares[start:end])]
-        variance = max(float(inside.mean()) / parts, 1.0)
+        variance = max(float(inside.sum()) / parts / max(len(inside), 1), 1.0)
         as_noise = parts * len(inside) * (variance - 1 - math.log(variance))
         if count := int(outliers.sum()):
             total, large = int((~np.isnan(squares)).sum()), float(squares[outliers].mean()) / parts
@@ -331,7 +339,7 @@ class MeterErrors:
         words = f"is off by about {{amount}} in {100 * share:.2g}% of the frames"
         sigmas = math.sqrt(total / counts.sum())
         found = self._found("intermittent", sigmas, start, last + 1 if ended else len(sums), words)
-        return found._replace(matters=True, gross=int(outliers.sum() + sums[:, SPIKES].sum()))
+        return found._replace(matters=True, outliers=int(outliers.sum()))
 
 
 def _corrected(

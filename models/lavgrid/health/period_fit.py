@@ -10,7 +10,15 @@ import numpy as np
 from scipy import sparse
 
 from lavgrid.health.causes import Causes
-from lavgrid.health.periods import COUNT, PREDICTED, RESIDUAL, SAMPLES, SPIKE_SQUARES, Period
+from lavgrid.health.periods import (
+    COUNT,
+    PREDICTED,
+    RESIDUAL,
+    SAMPLES,
+    SPIKE_SQUARES,
+    SPIKED,
+    Period,
+)
 from lavgrid.measurement.ac import AcModel
 from lavgrid.measurement.base import MeasurementModel
 from lavgrid.measurement.meter_set import Meters
@@ -75,11 +83,16 @@ class PeriodFit:
         self._all_weights = weights = np.where(ammeters & unfit, 0.0, weights)
         self.presence = (weights > 0) * count / period.frames
         self.absence = (weights > 0) * np.pad(1 - period.sums[COUNT] / period.frames, added)
-        self._deviations = np.zeros((len(weights), SAMPLES))
-        for column, sample in enumerate(period.samples):
-            deviation = np.nan_to_num(np.pad(sample, added) - residual)
-            deviation = self.axes.turned(deviation) if self.axes else deviation
-            self._deviations[:, column] = weights * deviation / np.sqrt(self.weight)
+        self._deviations = np.zeros((len(weights), SAMPLES + 1))
+        deviations = {
+            n: np.pad(sample, added) - residual for n, sample in enumerate(period.samples)
+        }
+        for column, deviation in (
+            deviations | {SAMPLES: np.pad(period.sums[SPIKED], added)}
+        ).items():
+            known = np.nan_to_num(deviation)
+            turned = self.axes.turned(known) if self.axes else known
+            self._deviations[:, column] = weights * turned / np.sqrt(self.weight)
 
     def admit_ammeters(self) -> None:
         """Let the ammeters take part from now on.
@@ -96,7 +109,8 @@ class PeriodFit:
             offsets: As for `Causes.signatures`.
             probes: Standard normal noise, of shape (rows, probes).
         Attributes:
-            residuals: S times the mean misfit, each sample's deviation from it, and each probe.
+            residuals: S times the mean misfit, each sample's deviation from it, the sum of the
+                frames with spikes, and each probe.
             signatures: The weighted signatures scaled to length 1, of shape (rows, 2 * causes).
             lengths: Their lengths before that.
         """

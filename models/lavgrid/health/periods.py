@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from copy import deepcopy
 from dataclasses import dataclass
 from datetime import datetime
+from random import Random
 
 import numpy as np
 
@@ -26,8 +27,9 @@ SPIKE_SIGMAS = 10.0
 """A reading that is so far off is a spike if its meter was bad in under RARE_SHARE of the last 20
 frames or so. Spikes are counted and left out of the sums, where one would pass for a bias."""
 
-COUNT, RESIDUAL, PREDICTED, REPEATS, SPIKES, SPIKE_SQUARES = range(6)
-"""The rows of `Period.sums`. A repeat is a reading that equals the one before."""
+COUNT, RESIDUAL, PREDICTED, REPEATS, SPIKES, SPIKE_SQUARES, SPIKED = SUMS = range(7)
+"""The rows of `Period.sums`. A repeat is a reading that equals the one before. SPIKED adds up all
+residuals of the frames that have a spike, with random signs, so that their blame can be tested."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,7 +111,8 @@ class Periods:
         self._meters, self._window, rows = meters, window, len(meters.row_meter)
         self._most = int(np.clip(ROWS_IN_ALL_PERIODS // rows, *PERIOD_RANGE))
         self._periods: list[Period] = []
-        self._number, self._length = 0, 1
+        self._number, self._length, self._random = 0, 1, Random(0)
+        self._time: datetime | None = None
         self._last_readings = np.full(rows, np.nan)
         self._flagged = np.zeros(len(meters))
         self._voltage = np.zeros(len(meters.network.buses), complex)
@@ -132,6 +135,7 @@ class Periods:
         if len(spikes := self._spikes(frame.bad, residual)):
             period.sums[SPIKES, spikes] += 1
             period.sums[SPIKE_SQUARES, spikes] += residual[spikes] ** 2
+            period.sums[SPIKED] += self._random.choice((-1, 1)) * np.nan_to_num(residual)
             residual[spikes] = np.nan
         present, sums = ~np.isnan(residual), period.sums
         sums[COUNT] += present
@@ -146,7 +150,7 @@ class Periods:
         period.start, period.end = min(period.start, frame.time), max(period.end, frame.time)
         period.frames += 1
         period.seconds += frame.time.timestamp()
-        self._number += 1
+        self._number, self._time = self._number + 1, frame.time
 
     def _aligned(self, frame: Frame, breakers: object) -> tuple[Floats, Floats]:
         """Residuals and predictions, turned back by as much as the island's angles have drifted."""
@@ -188,11 +192,17 @@ class Periods:
             seconds = abs((now - last.start).total_seconds())
             if last.frames < self._length and seconds <= self._window / self._most:
                 return last
-        periods[:] = [p for p in periods if abs((now - p.end).total_seconds()) <= self._window]
+        # The frame before must agree, or else one wrong time would drop every period.
+        times = now, self._time or now
+        periods[:] = [
+            period
+            for period in periods
+            if min(abs((time - period.end).total_seconds()) for time in times) <= self._window
+        ]
         if len(periods) >= self._most:
             self._make_room(breakers)
         self._length = max(1, sum(period.frames for period in periods) // self._most)
-        sums, number = np.zeros((6, len(frame.readings))), self._number
+        sums, number = np.zeros((len(SUMS), len(frame.readings))), self._number
         where = breakers, frame.switching, self._voltage, now, now, number, number
         periods.append(
             Period(*where, frames=0, seconds=0.0, sums=sums, samples=[], suspected=Counter())

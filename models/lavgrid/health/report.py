@@ -27,8 +27,8 @@ class LastingFault:
         advice: What to change. None where causes tie.
         ties: The `name` of each other cause that would explain the readings as well.
         score: How sure: the evidence in standard deviations. Noise stays below about 5.
-        since: The start of the period in which the fault began.
-        until: The end of the period in which it ended. None while it lasts.
+        since: When the fault began, to within a period.
+        until: When it ended, likewise. None while it lasts.
         trend: Its value in each of the report's `periods`, None where nothing tells. For a meter
             that is its reading less what the others give, in sigmas.
         trend_sd: The standard deviation of each of those values.
@@ -53,8 +53,8 @@ class MeterHealth(LastingFault):
         id: The meter's id.
         finding: "ok"; "unchecked" if the others say too little about it; or the kind of fault.
         unit: That of `error` and `suggested_sigma`.
-        error: Reading less truth: the mean of a bias or a wrong scale, the latest of a drift or a
-            frozen value, and the root mean square of noise or of intermittent errors.
+        error: Reading less truth: the mean of a bias, the latest of a drift or a frozen value,
+            and the root mean square of the others.
         sigmas: `error` over the meter's sigma.
         ratio: For a wrong scale or sign, the reading over the truth.
         angle_deg: For a phasor, its angle less the true one.

@@ -147,8 +147,12 @@ class _Search:
         conditional, ties = evidence.given(chosen), {}
         for cause in chosen:
             gains = conditional.gains([cause])
-            own = gains[cause]
-            tied = {c: gain for c, gain in gains.items() if gain >= own - margin(own)}
+            own, sizes = gains[cause], conditional.series([cause]).constant.size[:, 0].tolist()
+            slack = map(evidence.causes.curvature, evidence.pool, sizes)
+            least = {
+                c: own * (1 - s) - margin(own) for c, s in zip(evidence.pool, slack, strict=True)
+            }
+            tied = {c: gain for c, gain in gains.items() if gain >= min(least[c], own)}
             ties[cause] = {cause: own} if cause in self._known else tied
         return ties
 

@@ -4,6 +4,7 @@ from dataclasses import replace
 import pytest
 
 from lavgrid import Estimator, Meters, read_meters, read_network, read_snapshots
+from lavgrid.health import Health
 from lavstream import health
 from lavstream.health import LiveHealth
 from lavstream.worker.metrics import Metrics
@@ -54,6 +55,16 @@ def test_an_estimate_that_cannot_be_added_is_logged_and_costs_nothing_else(feede
     [report] = reports_of((meters, [replace(results[0], residuals=None), *results[1:12]]))
     assert report.frames == 11
     assert "could not be added to its health" in caplog.text
+
+
+def test_a_large_grids_report_comes_from_a_child_process_and_is_the_same(feeder, monkeypatch):
+    meters, results = feeder
+    [here] = reports_of((meters, results[:10]))
+    monkeypatch.setattr(health, "MOST_METERS_IN_A_THREAD", 0)
+    monkeypatch.setattr(Health, "report", None)
+    [there] = reports_of((meters, results[:10]))
+    assert there.faults
+    assert [(f.name, f.summary) for f in there.faults] == [(f.name, f.summary) for f in here.faults]
 
 
 def test_the_gauges_count_a_tie_once_and_not_what_is_out_of_use(feeder):

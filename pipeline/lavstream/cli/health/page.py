@@ -88,7 +88,8 @@ def _body(report: HealthReport, meters: Meters, sources: Mapping[str, str]) -> I
 
 def _row(tied: list[Finding]) -> str:
     first = tied[0]
-    names = escape(first.name + (f", or {len(first.ties)} more" if first.ties else ""))
+    others = first.ties if len(first.ties) < PLOTS_OF_A_TIE else [f"{len(first.ties)} others"]
+    names = escape(", or ".join([first.name, *others]))
     facts = ", ".join(dict.fromkeys(map(kind_of, tied))), f"{first.score:.0f}", moment(first.since)
     brief = "".join(f'<td class="brief">{fact}</td>' for fact in facts)
     advice = first.advice or what_to_do(tied)

@@ -59,7 +59,7 @@ def what_to_do(tied: list[Finding]) -> str:
     """The advice on one fault, or why there is none."""
     first = tied[0]
     if first.until:
-        return f"nothing now: it ended by {moment(first.until)}"
+        return f"nothing now: it ended at about {moment(first.until)}"
     return f"{first.name}: {first.advice}" if first.advice else TIED
 
 

@@ -119,15 +119,22 @@ def test_a_breaker_that_is_open_unannounced_puts_no_blame_on_meters():
 @pytest.mark.parametrize("sigma_angle", [0, 0.2])
 def test_a_phasors_ratio_and_angle_errors_while_all_angles_turn(sigma_angle):
     meters = Meters(NETWORK, [replace(meter, sigma_angle=sigma_angle) for meter in PMUS])
-    day = day_of(meters)
+    day = Day(meters, day_of(meters).truth, turn=40)
     day.plant("Ip2-3", "scale", 1.03 * np.exp(1j * np.radians(-2)))
-    [fault] = summed(meters, day.snapshots(turn=40)).report().faults
+    [fault] = report_of(day).faults
     assert (fault.id, fault.finding) == ("Ip2-3", "scale")
     assert (fault.ratio, fault.angle_deg) == (
         pytest.approx(1.03, abs=0.003),
         pytest.approx(-2, abs=0.2),
     )
     assert fault.changes["angle_offset"] == pytest.approx(2, abs=0.2)
+
+
+def test_a_reactance_ties_with_the_only_phasor_that_shows_it():
+    meters = Meters(NETWORK, [meter for meter in PMUS if meter.id != "Ip3-2"])
+    report = report_of(day_of(meters, ("x", "2-3", 0.19797 * 1.5)))
+    assert "x of branch 2-3" in kinds(report)
+    assert not any(meter.advice for meter in report.meters)
 
 
 def test_switching_dropouts_and_passing_errors_hide_no_fault_and_make_none():
@@ -137,6 +144,13 @@ def test_switching_dropouts_and_passing_errors_hide_no_fault_and_make_none():
     simulator = Simulator(SCADA, scenario)
     snapshots = (simulator.step(errors={"Pi13": -4}).snapshot for _ in range(100))
     assert kinds(summed(SCADA, snapshots).report()) == {"meter Pi13": "bias"}
+
+
+def test_rare_spikes_are_counted_beside_another_fault():
+    day = day_of()
+    day.plant("Pf2-3", "bias", 6)
+    day.readings[10::8, SCADA.index["Pi3"]] += 30
+    assert kinds(report_of(day)) == {"meter Pf2-3": "bias", "meter Pi3": "intermittent"}
 
 
 def test_a_meter_that_nothing_checks_is_unchecked_and_one_out_of_use_is_judged():
@@ -203,6 +217,8 @@ def test_memory_is_bounded_and_a_window_forgets():
         if frame % 1000 == 999:
             sizes.append(len(pickle.dumps(health._periods.copies())))
     assert max(sizes) < 1.1 * sizes[0]
+    for time in (MIDNIGHT + timedelta(days=999), MIDNIGHT + timedelta(seconds=3000)):
+        health.add(replace(result, time=time))  # One wrong time loses nothing.
     periods = health._periods.copies()
     assert 1100 < sum(period.frames for period in periods) < 1900
 
