@@ -57,14 +57,14 @@ class Directions:
         # Each gets an entry for meter 0, so that none is empty.
         keys = direction[real] * meters + jacobian.row_meter[row[real]]
         keys, place = np.unique(np.append(keys, np.arange(count) * meters), return_inverse=True)
-        move = np.bincount(place[: real.sum()], move[real], len(keys)).astype(float)
+        sums = np.bincount(place[: real.sum()], move[real], len(keys)).astype(np.float64)
         direction, meter = np.divmod(keys, meters)
 
-        self.moves.extend(meter, move, np.bincount(direction))
+        self.moves.extend(meter, sums, np.bincount(direction))
         self._largest = appended(self._largest, first, largest)
         self.holds = appended(self.holds, first, np.ones(count, bool))
         self.used = appended(self.used, first, np.ones(count, bool))
-        useful = (1 + HIGHEST_EDGE) * move > np.bincount(direction, move)[direction]
+        useful = (1 + HIGHEST_EDGE) * sums > np.bincount(direction, sums)[direction]
         self.index(meter[useful], numbers[direction[useful]])
         return numbers
 

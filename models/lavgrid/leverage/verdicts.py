@@ -61,9 +61,17 @@ class Verdicts:
                 reason = "safe: the other meters outvote it"
             else:
                 reason = _reason(analysis, meter)
-            found = verdict < SAFE, verdict == CRITICAL, margin if margin < np.inf else None
-            planned = bool(margin_exact), action, weight, bool(exposed), reason
-            rows[meter] = Verdict(self._ids[meter], *found, *planned)
+            rows[meter] = Verdict(
+                self._ids[meter],
+                verdict < SAFE,
+                verdict == CRITICAL,
+                margin if margin < np.inf else None,
+                bool(margin_exact),
+                action,
+                weight,
+                bool(exposed),
+                reason,
+            )
         self._last = facts, unused, rows
         return tuple(rows.values())
 
