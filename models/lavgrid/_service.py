@@ -65,7 +65,7 @@ from lavgrid.robustness.scoring import StreamScore
 from lavgrid.robustness.streams import StreamName
 from lavgrid.solvers.linprog import solve_linprog
 from lavgrid.solvers.problem import limit_solves
-from lavgrid.wording import listed
+from lavgrid.wording import how_to_install, listed
 
 __all__ = [
     "COLUMNS",
@@ -134,6 +134,7 @@ __all__ = [
     "faults_in",
     "format_time",
     "guarded",
+    "how_to_install",
     "limit_solves",
     "listed",
     "normals",

@@ -10,6 +10,8 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from lavgrid.wording import how_to_install
+
 if TYPE_CHECKING:
     from pandas import DataFrame
 
@@ -46,7 +48,7 @@ def optional(module: str, extra: str) -> Any:
         return import_module(module)
     except ImportError:
         package = module.partition(".")[0]
-        cause = f"this needs {package}: pip install 'lavstream[{extra}]'"
+        cause = f"this needs {package}: {how_to_install(extra)}"
         raise ImportError(cause, name=package) from None
 
 

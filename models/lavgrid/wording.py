@@ -1,4 +1,4 @@
-"""Lists of names in the sentences that users read."""
+"""Parts of the sentences that users read: lists of names, and how to install an extra."""
 
 from collections.abc import Iterable, Sequence
 
@@ -19,6 +19,11 @@ def in_prose(names: Sequence[str], chosen: Iterable[int]) -> str:
     if len(short) > NAMES_IN_A_REASON:
         return listed(short, NAMES_IN_A_REASON - 1)
     return f"{listed(first)} and {_on_one_line(last)}" if first else _on_one_line(last)
+
+
+def how_to_install(extra: str) -> str:
+    """Say how to install an extra. The command takes a path, since lavstream is not on PyPI."""
+    return f"in lavstream's source folder, run pip install '.[{extra}]'"
 
 
 def _on_one_line(name: str) -> str:

@@ -6,6 +6,7 @@ import re
 import ssl
 
 from lavgrid import InputError
+from lavgrid._service import how_to_install
 
 _ERRNO = re.compile(r"\[Errno (\d{1,4})\]")
 
@@ -27,7 +28,7 @@ class MissingExtra(RunError):
     """
 
     def __init__(self, purpose: str, extra: str) -> None:
-        super().__init__(f"{purpose} needs an extra: pip install 'lavstream[{extra}]'")
+        super().__init__(f"{purpose} needs an extra: {how_to_install(extra)}")
 
 
 def cause_of(error: BaseException) -> str:

@@ -4,6 +4,7 @@ from importlib import import_module
 from types import ModuleType
 
 from lavgrid.errors import Fault, InputError
+from lavgrid.wording import how_to_install
 
 
 def require(module: str) -> ModuleType:
@@ -11,5 +12,5 @@ def require(module: str) -> ModuleType:
     try:
         return import_module(module)
     except ImportError:
-        cause = f"this format needs {module.split('.')[0]}: pip install 'lavstream[formats]'"
+        cause = f"this format needs {module.split('.')[0]}: {how_to_install('formats')}"
         raise InputError(Fault(cause)) from None

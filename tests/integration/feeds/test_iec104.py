@@ -210,5 +210,5 @@ def test_a_missing_extra_says_what_to_install(capsys, monkeypatch):
     with socket.create_server(("127.0.0.1", 0)) as mute:
         run = run_command(capsys, "feed", "iec104", f"127.0.0.1:{mute.getsockname()[1]}", "--print")
     assert run.code == 1
-    assert run.err.endswith("pip install 'lavstream[scada]'\n")
+    assert run.err.endswith("pip install '.[scada]'\n")
     assert run.err.count("\n") == 1

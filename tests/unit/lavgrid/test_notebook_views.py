@@ -87,7 +87,7 @@ def test_plots_mark_what_is_unknown_and_take_names_as_text():
 
 def test_a_plot_without_matplotlib_says_what_to_install(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
-    with pytest.raises(ImportError, match=r"pip install 'lavstream\[plot\]'"):
+    with pytest.raises(ImportError, match=r"pip install '\.\[plot\]'"):
         Estimator(NETWORK, FEW, model="dc").analyse().plot()
 
 

@@ -192,7 +192,7 @@ def test_wrong_arguments_say_what_to_do(estimator, monkeypatch):
         estimator.estimate_many(pd.DataFrame({FLOW: [1.0, "1.2.3"]}))
     result = estimator.estimate(VALUES)
     monkeypatch.setitem(sys.modules, "pandas", None)
-    with pytest.raises(ImportError, match=r"pip install 'lavstream\[tables\]'"):
+    with pytest.raises(ImportError, match=r"pip install '\.\[tables\]'"):
         result.tables()
 
 

@@ -18,6 +18,7 @@ from lavgrid.solvers.interior import portable
 from lavgrid.solvers.lav import HIGHS, NOISE_SIGMAS, Descent
 from lavgrid.solvers.normal_equations import Factorise, warm_up
 from lavgrid.solvers.problem import Problem
+from lavgrid.wording import how_to_install
 
 TIE_BREAK = 5e-7
 """Weights are lowered by up to this share, each by another. Between readings that tie, the method
@@ -94,7 +95,7 @@ def loops() -> ModuleType:
         import_module("numba")
     except ImportError as error:
         logging.getLogger(__name__).warning(
-            "the interior solver is slower without numba (%s): pip install 'lavstream[fast]'", error
+            "the interior solver is slower without numba (%s): %s", error, how_to_install("fast")
         )
         return portable
     return import_module("lavgrid.solvers.interior.compiled.workspace")

@@ -14,6 +14,7 @@ import msgspec
 import numpy as np
 from aiohttp import web
 
+from lavgrid._service import how_to_install
 from lavstream.monitor.api.export import FORMATS, TYPES
 from lavstream.monitor.api.query import Acknowledgement, Query
 from lavstream.monitor.api.views import Views
@@ -102,7 +103,7 @@ class Page:
         query = _query_of(request)
         summary = self._grid(query.grid).summary(self._overview.clock())
         if query.format not in FORMATS:
-            text = 'a workbook needs openpyxl: pip install "lavstream[formats]"\n'
+            text = f"a workbook needs openpyxl: {how_to_install('formats')}\n"
             raise web.HTTPNotImplemented(text=text, headers=HEADERS)
         try:
             body = await self._in_turn(lambda: partial(self._views.export, query, summary))

@@ -112,7 +112,7 @@ def test_a_wrong_call_loses_no_file(estimate, tmp_path, monkeypatch):
         (SNAPSHOTS, tmp_path / "a.xls", "name a file that ends in .xlsx"),
         (SNAPSHOTS, tmp_path / "no" / "a.parquet", "No such file"),
         ("absent.csv", earlier, "absent.csv: No such file"),
-        (SNAPSHOTS, earlier, "pip install 'lavstream[tables]'"),
+        (SNAPSHOTS, earlier, "pip install '.[tables]'"),
     ]:
         run = estimate("ieee14", meters, snapshots, "-o", output)
         assert (run.code > 0, message in run.err) == (True, True), run.err

@@ -110,7 +110,7 @@ def test_a_compression_that_cannot_be_bounded_is_refused(save):
 
 def test_without_the_extra_the_message_says_what_to_install(save, monkeypatch):
     monkeypatch.setitem(sys.modules, "openpyxl", None)
-    assert "lavstream[formats]" in faults_of(meters_in, save(BOOK))[0].cause
+    assert "'.[formats]'" in faults_of(meters_in, save(BOOK))[0].cause
 
 
 def test_damage_raises_nothing_but_input_errors(save):

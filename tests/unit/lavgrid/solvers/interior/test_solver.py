@@ -163,7 +163,7 @@ def test_a_missing_numba_is_named_with_its_remedy(monkeypatch, caplog):
     monkeypatch.setitem(sys.modules, "numba", None)
     with caplog.at_level(logging.WARNING):
         assert noisy("ac", solver="interior").status == "ok"
-    assert "pip install 'lavstream[fast]'" in caplog.text
+    assert "pip install '.[fast]'" in caplog.text
 
 
 def test_the_default_solver_does_not_import_numba():

@@ -90,7 +90,7 @@ def test_without_matplotlib_the_tables_are_still_written(capsys, tmp_path, monke
     monkeypatch.setattr(ieee14, "compare_meters", list)
     run = run_command(capsys, "study", "paper", "--out", tmp_path)
     assert run.code == 1
-    assert "pip install 'lavstream[plot]'" in run.err
+    assert "pip install '.[plot]'" in run.err
     assert (tmp_path / "three-bus-sides.csv").exists()
 
 
