@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 
-.PHONY: demo test test-kafka lint format check-install bench faults contract constraints
+.PHONY: demo test test-kafka lint format docs reference check-install bench faults contract constraints
 
 demo: $(VENV)/.core
 	@$(BIN)/lavstream demo $(ARGS)
@@ -27,11 +27,18 @@ format: $(VENV)/.dev
 	$(BIN)/ruff check --fix-only .
 	$(BIN)/ruff format .
 
+docs: $(VENV)/.dev
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
+
+# Writes the manual's pages of commands and of the API.
+reference: $(VENV)/.dev
+	PYTHONPATH=tests $(BIN)/python -m support.reference
+
 # Runs the demo as users install it: from a wheel, and from a git URL.
 check-install: $(VENV)/.dev
 	bash .ci/check-install $(BIN)/python
 
-# Minutes each, and best on an idle machine. docs/benchmarks/index.md and docs/benchmarks/speed.md have the results.
+# Minutes each, and best on an idle machine. docs/benchmarks has the results.
 bench: $(VENV)/.dev .kafka/fetched
 	$(BIN)/python benchmarks/solver.py
 	$(BIN)/python benchmarks/node_breaker.py
@@ -42,7 +49,7 @@ faults: $(VENV)/.dev .kafka/fetched
 	PYTHONPATH=tests $(BIN)/python benchmarks/soak.py
 
 # Writes the messages' schemas, and records new names, options and metrics in added.txt.
-contract: $(VENV)/.dev
+contract: reference
 	$(BIN)/python tests/support/schemas.py
 	PYTHONPATH=tests $(BIN)/python -m support.surface
 

@@ -184,7 +184,7 @@ class Result:
     _tabulate: Callable[["Result"], Mapping[str, Table]] | None = field(default=None, repr=False)
 
     def tables(self) -> Tables:
-        """Give the result as DataFrames, whose columns docs/results/library.md lists.
+        """Give the result as DataFrames, whose columns docs/results/tables.md lists.
 
         Returns:
             `buses`, `branches` and `meters`, each indexed by id. Bus ids are integers if all of

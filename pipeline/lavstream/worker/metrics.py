@@ -1,4 +1,4 @@
-"""A worker's Prometheus metrics. docs/reference/messages.md lists them."""
+"""A worker's Prometheus metrics. docs/reference/metrics.md lists them."""
 
 import math
 import time

@@ -37,7 +37,7 @@ from support.pmus import (
     station,
 )
 
-MANUAL = ROOT / "docs/live/pmus.md"
+MANUAL = ROOT / "docs/reference/metrics.md"
 
 
 def device(*runs, described=None):
@@ -126,7 +126,7 @@ def test_the_metrics_are_well_formed_and_in_the_manual(read):
     feed, _ = read({device([data(1)]): "tcp"}, 1)
     page = generate_latest(feed.metrics.registry).decode()
     subprocess.run([promtool, "check", "metrics"], input=page, text=True, check=True)
-    table = MANUAL.read_text().partition("## Metrics")[2]
+    table = MANUAL.read_text().partition("### PMUs")[2].partition("###")[0]
     listed = re.findall(r"^\| `(\w+)", table, re.MULTILINE)
     assert sorted(listed) == sorted(re.findall(r"# TYPE lavstream_feed_(\w+)", page))
 

@@ -44,13 +44,13 @@ def test_its_commands_lead_to_the_true_state(capsys, tmp_path, monkeypatch, shar
     monkeypatch.setattr("signal.signal", lambda *_: None)
     shutil.copy(shared_data / "powsybl/IEEE_14_bus.raw", "grid.raw")
     solved, _ = pypower.runpf(pypower.case14(), pypower.ppoption(VERBOSE=0, OUT_ALL=0))
-    lines = [line for block in blocks("sh") for line in block if line.startswith("lavstream")]
+    lines = [line for block in blocks("sh") if block[0].startswith("lavstream") for line in block]
     printed = []
     with Outstation() as rtu:
         for address, value in enumerate(write_files(solved), start=1):
             rtu.add(1, address, "M_ME_NC_1", ShortInfo(value))
         rtu.server.start()
-        for line in (line for line in lines if "--broker" not in line):
+        for line in lines:
             command, _, target = line.replace("rtu:2404", rtu.address).partition(" > ")
             run = run_command(capsys, *shlex.split(command)[1:])
             assert run.code == 0, run
@@ -58,7 +58,7 @@ def test_its_commands_lead_to_the_true_state(capsys, tmp_path, monkeypatch, shar
                 Path(target).write_text(run.out)
             else:
                 printed.append(run.out)
-    assert printed == ["No faults found.\n"] * 2
+    assert printed == ["No faults found.\n", "", "No faults found.\n"]
     [estimate] = csv.DictReader(Path("estimates.csv").read_text().splitlines())
     assert (estimate["status"], estimate["bad"]) == ("ok", "")
     state = [[float(estimate[f"{bus}.{x}"]) for x in ("vm_pu", "va_deg")] for bus in range(1, 15)]

@@ -49,6 +49,8 @@ def test_the_spreadsheet_has_kilovolts_and_the_trip():
     keep_rows(slice(203, 205))
     assert call(*ESTIMATE).code == 0
     sheets = pd.read_excel("first/day.xlsx", None)
+    reason = re.search(r"like this one: (.*)", PAGE)[1]
+    assert [reason in said for said in sheets["snapshots"].reasons] == [True, True]
     assert list(sheets) == ["snapshots", "buses", "branches", "meters"]
     slack = sheets["buses"].query("name == 'Northgate 220'")
     assert (abs(slack.vm_kv - 1.04 * 220) < 4 * slack.vm_sd_kv).tolist() == [True, True]
@@ -61,9 +63,19 @@ def test_health_finds_the_planted_faults_and_no_others():
     found = {meter["id"]: meter["finding"] for meter in report["meters"]}
     faults = {name: word for name, word in found.items() if word not in ("ok", "unchecked")}
     assert faults == {"P4-6": "bias", "V7": "drift", "P1-3": "frozen"}
+    assert faults == dict(re.findall(r"\d  meter (\S+) +(\w+)", PAGE))
     (tap,) = report["network"]
     assert (tap["branch"], tap["parameter"]) == ("3-5", "ratio")
     assert tap["suggested"] == pytest.approx(0.975, abs=0.001)
+
+
+def test_the_true_ratio_ends_the_doubt():
+    keep_rows(slice(2))
+    grid = Path("first/grid.m")
+    [row] = re.findall(r"^\s*3\s+5\s.*", grid.read_text(), re.M)
+    cells = row.split()
+    grid.write_text(grid.read_text().replace(row, " ".join([*cells[:8], "0.975", *cells[9:]])))
+    assert [line["estimate"]["quality"] for line in call(*ESTIMATE[:-2]).lines] == ["good"] * 2
 
 
 def test_the_page_shows_the_day():

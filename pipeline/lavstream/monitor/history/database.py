@@ -1,4 +1,4 @@
-"""Opens an archive's SQLite file, and checks that it is ours. See docs/live/monitor.md."""
+"""Opens an archive's SQLite file, and checks that it is ours. See docs/reference/archive.md."""
 
 import errno
 import fcntl

@@ -9,7 +9,7 @@ from support.paths import ROOT
 
 
 def test_the_examples_in_the_manual_fit_together(save):
-    page = (ROOT / "docs/data/files.md").read_text("utf-8")
+    page = "".join((ROOT / f"docs/data/{n}.md").read_text("utf-8") for n in ("meters", "snapshots"))
     example = dict(reversed(re.findall(r"```(\w+)\n(.*?)```", page, re.DOTALL)))
     meters = read_meters(save(example["csv"]), read_network("ieee14"))
     rows = meters.rows(decode_snapshot(example["json"].encode()))

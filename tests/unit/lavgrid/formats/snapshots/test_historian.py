@@ -199,6 +199,6 @@ def test_the_exports_of_real_pmus_read_as_pandas_reads_them(shared_data):
 
 
 def test_the_manuals_tables_end_in_the_same_snapshot(read):
-    page = (ROOT / "docs/data/history.md").read_text()
+    page = (ROOT / "docs/data/snapshots.md").read_text()
     wide, long = (read(table)[-1] for table in re.findall(r"```csv\n(.*?)```", page, re.DOTALL))
     assert (wide, wide.switching.open) == (long, ("2-4", "4-5"))
