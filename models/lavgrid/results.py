@@ -248,7 +248,8 @@ class Diagnostics:
         p_value: The chance that noise alone gives so large a `chi_square`.
         normalised_residuals: By meter id, the residual over its own standard deviation. None for a
             meter that nothing checks.
-        cooks_distances: By meter id, how far the fit moves when the meter is left out; or None.
+        cooks_distances: By meter id, how far the fitted readings move when the meter is left out,
+            in squared sigmas over the number of states. Above 1 is influential. None as above.
     """
 
     chi_square: float

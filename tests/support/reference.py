@@ -100,7 +100,11 @@ def _api():
             elif inspect.isfunction(thing):
                 yield from (f"### {name}", _signature(name, thing), *_docstring(thing.__doc__))
             else:
-                yield from (f"### {name}", "A constant.")
+                yield from (f"### {name}", _constant(thing))
+
+
+def _constant(value):
+    return f"The constant `{value!r}`." if isinstance(value, str | tuple) else "A type alias."
 
 
 def _class(name, kind, only):

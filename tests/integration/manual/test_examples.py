@@ -3,9 +3,11 @@
 import re
 import shlex
 import shutil
+import tomllib
 
 import pytest
 
+from lavstream.settings import make_settings
 from support import reference
 from support.paths import ROOT
 from support.surface.shell import call
@@ -101,6 +103,21 @@ def test_every_block_names_its_language():
     """Otherwise the tests above would pass it over."""
     for page in PAGES:
         assert all(re.findall(r"^```(\w*)", read(page), re.M)[::2]), page
+
+
+def test_the_settings_file_is_accepted():
+    [text] = blocks(reference.FOLDER / "settings.md", "toml")
+    assert make_settings(tomllib.loads(text)).grids["south"].policy == "reweight"
+
+
+def test_the_readmes_comparison_has_the_studys_figures():
+    """Its columns are the study's third, fourth and sixth."""
+    study = read(ROOT / "docs/benchmarks/robustness.md")
+    expected = []
+    for method in ("**The default**", "Without lookback", "[`wls`]", "Plain LAV"):
+        cells = re.search(f"^\\| {re.escape(method)}.*", study, re.M)[0].split("|")[2:]
+        expected.append(tuple(cells[column].split()[0] for column in (2, 3, 5)))
+    assert re.findall(r"\| (\S+)% " * 3, read(ROOT / "README.md")) == expected
 
 
 def test_the_reference_is_current():

@@ -49,7 +49,7 @@ def test_the_spreadsheet_has_kilovolts_and_the_trip():
     keep_rows(slice(203, 205))
     assert call(*ESTIMATE).code == 0
     sheets = pd.read_excel("first/day.xlsx", None)
-    reason = re.search(r"like this one: (.*)", PAGE)[1]
+    reason = re.search(r"like this one:\n(.*)", PAGE)[1]
     assert [reason in said for said in sheets["snapshots"].reasons] == [True, True]
     assert list(sheets) == ["snapshots", "buses", "branches", "meters"]
     slack = sheets["buses"].query("name == 'Northgate 220'")
