@@ -18,6 +18,7 @@ from contextlib import ExitStack
 from itertools import islice
 
 import numpy as np
+from power_grid_model.errors import IterationDiverge
 
 from frames import ALL_FRESH, USUAL, case_meters, case_path, frames
 from lavgrid import Configuration, Estimator
@@ -61,14 +62,17 @@ class Ours:
 
 
 class Rival:
-    """Times the solve of one of rivals.py, and not its preparation."""
+    """Times the solve of one of rivals.py, and not its preparation. NaN if it diverges."""
 
     def __init__(self, rival):
         self._rival, self.errors = rival, []
 
     def __call__(self, frame):
         self._rival.prepare(frame)
-        seconds = seconds_of(self._rival.solve)
+        try:
+            seconds = seconds_of(self._rival.solve)
+        except IterationDiverge:
+            return np.nan
         self.errors.append(self._rival.errors().mean())
         return seconds
 
@@ -84,9 +88,10 @@ def one_solve(meters):
 
 
 def race(meters, contestants, count, turnover=USUAL, **options):
-    """Milliseconds by contestant and frame."""
+    """Milliseconds by contestant and frame, without the frames on which a rival diverged."""
     stream = islice(frames(meters, turnover, **options), UNTIMED_FRAMES + count)
-    return 1e3 * np.array([[each(f) for each in contestants] for f in stream])[UNTIMED_FRAMES:].T
+    times = np.array([[each(frame) for each in contestants] for frame in stream])[UNTIMED_FRAMES:]
+    return 1e3 * times[np.isfinite(times).all(axis=1)].T
 
 
 def ms(value):
@@ -107,6 +112,9 @@ def against(cases, placement, solver, count, rival_of):
                 ours, rival = Ours(meters, solver), rival_of(case, meters, stack)
                 contestants = ours, rival, one_solve(meters)
                 own, theirs, least = race(meters, contestants, count(case, turnover), turnover)
+            if not len(own):
+                row(buses(meters), name, 0, *[""] * 8)
+                continue
             row(
                 *(buses(meters), name, len(own), ms(own.mean()), ms(np.percentile(own, 99))),
                 *(sum(ours.ran_lav[UNTIMED_FRAMES:]), f"{own.mean() / least.mean():.0f}"),
