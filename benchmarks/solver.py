@@ -18,7 +18,7 @@ from contextlib import ExitStack
 from itertools import islice
 
 import numpy as np
-from power_grid_model.errors import IterationDiverge
+from power_grid_model.errors import PowerGridError
 
 from frames import ALL_FRESH, USUAL, case_meters, case_path, frames
 from lavgrid import Configuration, Estimator
@@ -62,7 +62,7 @@ class Ours:
 
 
 class Rival:
-    """Times the solve of one of rivals.py, and not its preparation. NaN if it diverges."""
+    """Times the solve of one of rivals.py, and not its preparation. NaN if it fails."""
 
     def __init__(self, rival):
         self._rival, self.errors = rival, []
@@ -71,7 +71,7 @@ class Rival:
         self._rival.prepare(frame)
         try:
             seconds = seconds_of(self._rival.solve)
-        except IterationDiverge:
+        except PowerGridError:
             return np.nan
         self.errors.append(self._rival.errors().mean())
         return seconds
@@ -88,7 +88,7 @@ def one_solve(meters):
 
 
 def race(meters, contestants, count, turnover=USUAL, **options):
-    """Milliseconds by contestant and frame, without the frames on which a rival diverged."""
+    """Milliseconds by contestant and frame, without the frames on which a rival failed."""
     stream = islice(frames(meters, turnover, **options), UNTIMED_FRAMES + count)
     times = np.array([[each(frame) for each in contestants] for frame in stream])[UNTIMED_FRAMES:]
     return 1e3 * times[np.isfinite(times).all(axis=1)].T
@@ -174,23 +174,34 @@ def lav(count):
             row(placement, buses(meters), type(other).__name__, *times, rival.error_over(ours))
 
 
-def sizes(count, cases=("case118", "case300", *PEGASE)):
+def sizes(count):
     """The mean call in ms by the size of the grid, and with a new 1% of meters missing."""
     table("Work", "Buses", "Rows", "`interior`", "`fast`", "`fast`, 1% missing", "Peak memory, MB")
-    for case in cases:
+    for case in ("case118", "case300", *PEGASE):
         for placement in ("pmu", "scada"):
             meters, few = case_meters(case, placement), max(count // 5, 1)
             whole = race(meters, [Ours(meters, "interior"), Ours(meters, "fast")], few)
             lossy = race(meters, [Ours(meters, "fast")], few, missing_share=0.01)
-            peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-            peak /= 1e6 if sys.platform == "darwin" else 1e6 / 1024
             times = (ms(each.mean()) for each in (*whole, *lossy))
-            row(placement, buses(meters), f"{len(meters.row_meter):,}", *times, f"{peak:.0f}")
+            row(placement, buses(meters), f"{len(meters.row_meter):,}", *times, peak_megabytes())
 
 
 def largest(count):
-    """As `sizes`, on 25,000 buses."""
-    sizes(count // 2, ["case_ACTIVSg25k"])
+    """`fast` on 25,000 buses, in ms. The first frame runs LAV from a flat start."""
+    table("Work", "Rows", "First frame", "Later, mean", "Most", "Ran LAV", "Peak memory, MB")
+    for placement in ("pmu", "scada"):
+        meters = case_meters("case_ACTIVSg25k", placement)
+        ours = Ours(meters, "fast")
+        first, *later = (1e3 * ours(frame) for frame in islice(frames(meters), 1 + count // 5))
+        times = map(ms, (first, np.mean(later), max(later)))
+        row(
+            placement, f"{len(meters.row_meter):,}", *times, sum(ours.ran_lav[1:]), peak_megabytes()
+        )
+
+
+def peak_megabytes():
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return round(peak / (1e6 if sys.platform == "darwin" else 1e6 / 1024))
 
 
 def main():

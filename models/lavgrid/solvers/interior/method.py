@@ -14,7 +14,7 @@ from lavgrid.numerics.arrays import Floats
 from lavgrid.solvers.interior.point import Point
 from lavgrid.solvers.lav import LONGEST_STEP, NOISE_SIGMAS
 
-MAX_ITERATIONS = 60
+MAX_ITERATIONS = 120
 MAX_APPROACHES = 12
 
 GAP_SHARE = 3e-7

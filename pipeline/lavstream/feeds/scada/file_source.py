@@ -1,5 +1,6 @@
 """Assembly of snapshots from a file of SCADA point values, timed by the file's timestamps."""
 
+import logging
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
@@ -25,6 +26,7 @@ def assemble(
     """
     assembler, latest = Assembler(points, rules), -math.inf
     waiting: SnapshotLine | None = None
+    warned = False
     for line in lines:
         stored = line.snapshot
         if isinstance(stored, Snapshot) and stored.time.timestamp() < latest:
@@ -35,6 +37,13 @@ def assemble(
             yield from filter(None, [waiting, line._replace(snapshot=stored)])
             waiting = None
             continue
+        if stored.packed is not None and not warned:
+            warned = True
+            logging.getLogger(__name__).warning(
+                "line %d is a compact or binary snapshot: its readings are taken as they are, "
+                "and are neither mapped nor kept for later scans",
+                line.line,
+            )
         now, moves = stored.time.timestamp(), assembler.moves
         if waiting and now // rules.scan_seconds > latest // rules.scan_seconds:
             yield waiting
