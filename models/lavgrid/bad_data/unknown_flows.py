@@ -78,7 +78,9 @@ class UnknownFlows:
             np.concatenate([self._believed * weights, own.amounts]),
         )
         first, second = np.append(each, near), np.append(each, count + which)
-        blocks = linearisation.least_squares.mixed_covariances(mixes, first, second)
+        blocks, order = np.empty((len(first), 2, 2)), np.argsort(first, kind="stable")
+        covariances = linearisation.least_squares.mixed_covariances
+        blocks[order] = covariances(mixes, first[order], second[order])
         self.near, self.meter, self._absorbed = near, meter, blocks[:count]
 
         self._pair = pair = np.repeat(np.arange(len(near)), 1 + meters.is_phasor[meter])

@@ -9,13 +9,16 @@ import numpy as np
 
 from lavgrid.measurement.base import MeasurementModel
 from lavgrid.measurement.phasor_axes import PhasorAxes
-from lavgrid.numerics.arrays import Floats, Indices, Mask
+from lavgrid.numerics.arrays import Floats, Indices, Mask, ranges
 from lavgrid.solvers.compiled import kernels
 from lavgrid.solvers.compiled.cholesky import BLOCK, Records
 from lavgrid.solvers.compiled.jacobian import Jacobian
 from lavgrid.solvers.compiled.layout import layout_of
 from lavgrid.solvers.compiled.simd import WIDE
 from lavgrid.solvers.normal_equations import LANES, Mixes
+
+MOST_PATH_BLOCKS = 2_000_000
+"""72 MB. Covariances that need more are found in parts."""
 
 
 @dataclass(eq=False)
@@ -100,6 +103,9 @@ class CompiledEquations:
         mixes = Mixes(_signed(mixes.starts), _signed(mixes.rows), mixes.amounts)
         ends, work = np.zeros(len(mixes.starts), np.int64), self._buffers.work
         kernels.trace_paths(*self._both, mixes, ends, np.empty(0, np.uint32))
+        if ends[-1] > MOST_PATH_BLOCKS and len(first) > 1:
+            halves = zip(np.array_split(first, 2), np.array_split(second, 2), strict=True)
+            return np.concatenate([self.covariances(*_only(mixes, *half)) for half in halves])
         path, solved = np.empty(ends[-1], np.uint32), np.empty(4 * ends[-1]).view(BLOCK)
         kernels.trace_paths(*self._both, mixes, ends, path)
         kernels.solve_paths(*self._both, mixes, ends, path, solved, work)
@@ -119,6 +125,15 @@ class CompiledEquations:
         found = np.empty((3, len(self._buffers.work))), np.empty(self._rows)
         kernels.invert(*self._both, self._buffers.inverse, *found)
         return found
+
+
+def _only(mixes: Mixes, first: Indices, second: Indices) -> tuple[Mixes, Indices, Indices]:
+    """The same pairs, among no other mixes than they need."""
+    used, places = np.unique(np.append(first, second), return_inverse=True)
+    sizes = np.diff(mixes.starts)[used]
+    entries = ranges(mixes.starts[used], sizes)
+    fewer = Mixes(np.append(0, sizes.cumsum()), mixes.rows[entries], mixes.amounts[entries])
+    return fewer, places[: len(first)], places[len(first) :]
 
 
 def _signed(indices: Indices) -> Indices:

@@ -8,6 +8,7 @@ from scipy.linalg import null_space
 
 from lavgrid.numerics import selected_inverse
 from lavgrid.solvers import least_squares
+from lavgrid.solvers.compiled import equations
 from lavgrid.solvers.compiled.equations import CompiledEquations
 from lavgrid.solvers.least_squares import LeastSquares
 from lavgrid.solvers.normal_equations import LANES, Mixes, PortableEquations
@@ -60,7 +61,11 @@ def test_exact_constraints_take_their_directions_out_of_the_variances(problem, m
 
 
 @pytest.mark.parametrize("seed", range(5))
-def test_probes_and_mixed_covariances_are_those_of_dense_algebra(problem, method, seed):
+def test_probes_and_mixed_covariances_are_those_of_dense_algebra(
+    problem, method, seed, monkeypatch
+):
+    if seed % 2:
+        monkeypatch.setattr(equations, "MOST_PATH_BLOCKS", 25)
     state, rng = problem.model.loaded_start(), np.random.default_rng(seed)
     h = problem.model.jacobian(state).toarray()[:, problem.free]
     dense = h @ np.linalg.inv(h.T @ (problem.weights[:, None] ** 2 * h)) @ h.T
