@@ -76,7 +76,10 @@ class Explanation:
             if len(r) <= WHOLE_SWEEP_ROWS:
                 k -= (sign * column)[:, None] * k[row]
             else:
-                near = np.flatnonzero(column * k[row] > NEGLIGIBLE * abs(k.diagonal()))
+                # Pivots may later fall from a million to one, and what is left out would not.
+                changes = column * k[row]
+                least_change = NEGLIGIBLE * np.minimum(abs(k.diagonal()), 1.0)
+                near = np.flatnonzero(changes * max(changes.max(), 1.0) > least_change)
                 k[near[:, None], near] -= (sign * column[near])[:, None] * k[row, near]
             k[row] = k[:, row] = column
             k[row, row], r[row] = -sign / pivot, own / pivot

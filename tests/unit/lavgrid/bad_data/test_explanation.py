@@ -61,3 +61,26 @@ def test_a_pivot_that_round_off_has_made_negative_counts_as_no_redundancy():
     explanation.descend()
     assert not explanation.bad.any()
     assert (explanation.k == k).all()
+
+
+def test_partial_sweeps_stay_accurate_while_suspects_that_were_all_needed_come_back(monkeypatch):
+    """After a step of the load, many neighbouring meters are suspects at once."""
+    rng, states = np.random.default_rng(0), 60
+    a = np.zeros((3 * states, states))
+    for row in range(len(a)):
+        a[row, [row // 3, min(row // 3 + 1, states - 1)]] = rng.uniform(0.5, 2, 2) * [1, -1]
+    a[::15] = np.eye(states)[::5]
+    bad = (np.arange(len(a)) // 18) % 2 == 0
+    weights = np.where(bad, module.TRACE_VARIANCE, 1.0)
+    k = np.diag(1.0 - 2 * bad) - a @ np.linalg.solve(a.T @ (weights[:, None] * a), a.T)
+
+    def swept():
+        every, ones = np.arange(len(a)), np.ones(len(a))
+        made = Explanation(every, 1, k.copy(), ones.copy(), bad.copy(), ones, np.full(len(a), -1))
+        for candidate in np.flatnonzero(bad).tolist():
+            made.move(candidate, 0.0)
+        return made.k
+
+    partly = swept()
+    monkeypatch.setattr(module, "WHOLE_SWEEP_ROWS", len(a))
+    assert partly == pytest.approx(swept(), abs=2e-3)
