@@ -66,7 +66,8 @@ def _attempt(draft: Draft, level: int, drop: bool, meter: int, reads: Reads) -> 
 
     A meter that shares a column with a lowered one keeps its own level or this one, unless its
     margin was below 1 already. Exact ties are kept too: if one were broken, the estimate would
-    always follow the same meter. With the tie, a warm-started estimate can stay where it was.
+    always follow the same meter. With the tie, a warm-started estimate can stay where it was. A
+    meter that was at the top level by itself stays there, since load can undo a lower one.
 
     Returns:
         None if too many meters would be lowered, or one of them is plainly not predicted.
@@ -84,6 +85,7 @@ def _attempt(draft: Draft, level: int, drop: bool, meter: int, reads: Reads) -> 
                 near = draft.neighbours(columns)
                 levels = np.minimum(draft.levels[near], level)
                 levels[near.searchsorted(lowered)] = level
+                levels[(draft.first_levels[near] == TOP) & (draft.levels[near] == TOP)] = TOP
                 judged = (levels >= TIED) & (weights[near] > 0) & ~jacobian.exact[near]
                 watched, needed = near[judged], _NEEDED[levels[judged]]
 
@@ -94,9 +96,12 @@ def _attempt(draft: Draft, level: int, drop: bool, meter: int, reads: Reads) -> 
                 upper = draft.margins.compare(weights, watched, needed, reads)
                 if not (short := upper <= needed).any():
                     break
-            for one, margin in zip(watched[short].tolist(), upper[short].tolist(), strict=True):
+            targets = np.maximum(needed, _NEEDED[level])
+            for one, margin, target in zip(
+                *(x[short].tolist() for x in (watched, upper, targets)), strict=True
+            ):
                 before.setdefault(one, weights[one])
-                weights[one] = _next_rung(weights[one], margin, _NEEDED[level])
+                weights[one] = _next_rung(weights[one], margin, target)
                 if weights[one] < LOWEST_WEIGHT:
                     return None
         changed = levels != draft.levels[near]
