@@ -62,7 +62,7 @@ class BranchIncidence:
         transforms |= base_kv[branches.from_bus] != base_kv[branches.to_bus]
         at_node = _ones(self.place, np.arange(len(meters)), (buses, len(meters)))
         telling = sparse.csr_array(scale_rows(self._near, transforms) @ at_node)
-        telling += pattern(self._signs)[:, meters.first_row]
+        telling = sparse.csr_array(telling + pattern(self._signs)[:, meters.first_row])
         telling.eliminate_zeros()
         self.telling = pattern(telling)
         """For each branch the meters that read a flow through it; for a transformer, all near."""

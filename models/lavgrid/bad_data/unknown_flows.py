@@ -94,14 +94,16 @@ class UnknownFlows:
     def fit(self, pairs: Mask | None = None) -> FlowFit:
         """Fit each flow to the believed meters, and to the bad meters of all pairs or of these."""
         count, of_branch = len(self._absorbed), self.near[self._pair]
-        taken = 1.0 if pairs is None else pairs[self._pair]
+        taken = np.ones(len(of_branch), bool) if pairs is None else pairs[self._pair]
         slopes, errors = self._slopes * taken, self._errors * taken
         seen, branch = np.append(self._believed, slopes), np.append(self._branch, of_branch)
         misfits = np.append(self._linearisation.imbalances[self._rows], errors)
         pull = sums_at(branch, seen * misfits, count)
         flow = _solve(seen, branch, self._absorbed, pull)
         left = errors - (slopes.conj() * flow[of_branch]).real
-        before, after = (np.bincount(self._pair, e**2, len(self.near)) for e in (errors, left))
+        before, after = (
+            1.0 * np.bincount(self._pair, e**2, len(self.near)) for e in (errors, left)
+        )
         return FlowFit(flow, (flow.conj() * pull).real, before, after)
 
     def sums(self, by_pair: Floats | Mask) -> Floats:

@@ -27,6 +27,9 @@ SPIKE_SIGMAS = 10.0
 """A reading that is so far off is a spike if its meter was bad in under RARE_SHARE of the last 20
 frames or so. Spikes are counted and left out of the sums, where one would pass for a bias."""
 
+LASTING_SHARE = 0.7
+"""A meter that was bad in more of those frames has a lasting error."""
+
 COUNT, RESIDUAL, PREDICTED, REPEATS, SPIKES, SPIKE_SQUARES, SPIKED = SUMS = range(7)
 """The rows of `Period.sums`. A repeat is a reading that equals the one before. SPIKED adds up all
 residuals of the frames that have a spike, with random signs, so that their blame can be tested."""
@@ -115,6 +118,7 @@ class Periods:
         self._time: datetime | None = None
         self._last_readings = np.full(rows, np.nan)
         self._flagged = np.zeros(len(meters))
+        self._was_gross = np.zeros(len(meters), bool)
         self._voltage = np.zeros(len(meters.network.buses), complex)
         self._island: tuple[object, Indices] | None = None
         self._angle_rows = meters.first_row[meters.kind == "va"]
@@ -131,8 +135,10 @@ class Periods:
         ends = frozenset(switching.open_ends.items())
         breakers = frozenset(switching.open), frozenset(switching.closed), ends
         residual, predicted = self._aligned(frame, breakers)
+        if (spikes := self._spikes(frame.bad, residual)) is None:
+            return
         period = self._period_for(frame, breakers)
-        if len(spikes := self._spikes(frame.bad, residual)):
+        if len(spikes):
             period.sums[SPIKES, spikes] += 1
             period.sums[SPIKE_SQUARES, spikes] += residual[spikes] ** 2
             period.sums[SPIKED] += self._random.choice((-1, 1)) * np.nan_to_num(residual)
@@ -172,19 +178,30 @@ class Periods:
         self._voltage = np.where(known, voltage, self._voltage)
         return residual, predicted
 
-    def _spikes(self, bad: Iterable[str], residual: Floats) -> Indices:
-        """The rows of the gross errors whose meters are seldom bad."""
-        meters = self._meters
+    def _spikes(self, bad: Iterable[str], residual: Floats) -> Indices | None:
+        """The rows of the gross errors whose meters are seldom bad.
+
+        None if a lasting gross error is gone in the same frame. The estimator has then blamed
+        others for it, and the frame without their rows would fit no state.
+        """
+        meters, seen = self._meters, 1 - FLAG_MEMORY ** (self._number + 1)
         flagged = np.array([meters.index[name] for name in {*bad} if name in meters.index], int)
+        first, last = (
+            meters.first_row[flagged],
+            meters.first_row[flagged] + meters.is_phasor[flagged],
+        )
+        sizes = np.hypot(residual[first], residual[last] * (last > first))
+        gross = sizes > SPIKE_SIGMAS * meters.sigma[flagged]
         self._flagged *= FLAG_MEMORY
         self._flagged[flagged] += 1 - FLAG_MEMORY
-        rare = flagged[
-            self._flagged[flagged] < RARE_SHARE * (1 - FLAG_MEMORY ** (self._number + 1))
-        ]
-        first, last = meters.first_row[rare], meters.first_row[rare] + meters.is_phasor[rare]
-        sizes = np.hypot(residual[first], residual[last] * (last > first))
-        gross = sizes > SPIKE_SIGMAS * meters.sigma[rare]
-        return np.union1d(first[gross], last[gross])
+        self._was_gross[flagged] = gross
+        rare = gross & (self._flagged[flagged] < RARE_SHARE * seen)
+        if rare.any():
+            lasting = self._was_gross & (self._flagged > LASTING_SHARE * seen)
+            lasting[flagged] = False
+            if not np.isnan(residual[meters.first_row[lasting]]).all():
+                return None
+        return np.union1d(first[rare], last[rare])
 
     def _period_for(self, frame: Frame, breakers: object) -> Period:
         periods, now = self._periods, frame.time

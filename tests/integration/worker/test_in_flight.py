@@ -10,6 +10,8 @@ from types import SimpleNamespace
 
 import pytest
 
+from lavgrid import read_network
+from lavgrid.simulation import place_meters
 from lavgrid.solvers.problem import time_limit
 from lavstream.messages import KafkaSource
 from lavstream.settings import GridSettings, Settings
@@ -118,7 +120,10 @@ def test_a_solve_that_raises_or_overruns_is_a_rejection():
         async def reject(message):
             rejections.append(message.reason)
 
-        grid = SimpleNamespace(settings=GridSettings("n", "m"))
+        meters = place_meters(read_network("ieee14"))
+        grid = SimpleNamespace(
+            settings=GridSettings("n", "m"), estimator=SimpleNamespace(meters=meters)
+        )
         grids = {"g": SimpleNamespace(grid=grid, estimate=estimate)}
         processor = SnapshotProcessor(
             grids, threads, SimpleNamespace(reject=reject), Metrics(["g"])
@@ -181,4 +186,4 @@ def test_falling_behind_on_linprog_is_told_once(caplog, first_wait, solve, told)
         for _ in range(600):
             notices.paced(wait, solve)
             wait = max(0, wait + solve - 0.1)
-    assert sum("--solver interior" in line for line in caplog.messages) == told
+    assert sum("--solver fast" in line for line in caplog.messages) == told

@@ -101,7 +101,7 @@ def sink(monkeypatch):
             pass
 
     sink = Sink()
-    monkeypatch.setattr(feeds, "StandardOutput", lambda: sink)
+    monkeypatch.setattr(feeds, "StandardOutput", lambda _: sink)
     return sink
 
 
