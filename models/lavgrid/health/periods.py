@@ -12,7 +12,7 @@ import numpy as np
 from lavgrid.grid.switching import Switching
 from lavgrid.grid.topology import Topology
 from lavgrid.measurement.meter_set import Meters
-from lavgrid.numerics.arrays import Complexes, Floats, Indices, sums_at, wrap
+from lavgrid.numerics.arrays import Complexes, Floats, Indices, Mask, sums_at, wrap
 
 PERIOD_RANGE = (8, 24)
 ROWS_IN_ALL_PERIODS = 150_000
@@ -29,6 +29,8 @@ frames or so. Spikes are counted and left out of the sums, where one would pass 
 
 LASTING_SHARE = 0.7
 """A meter that was bad in more of those frames has a lasting error."""
+
+NEAR_BRANCHES = 3
 
 COUNT, RESIDUAL, PREDICTED, REPEATS, SPIKES, SPIKE_SQUARES, SPIKED = SUMS = range(7)
 """The rows of `Period.sums`. A repeat is a reading that equals the one before. SPIKED adds up all
@@ -181,8 +183,8 @@ class Periods:
     def _spikes(self, bad: Iterable[str], residual: Floats) -> Indices | None:
         """The rows of the gross errors whose meters are seldom bad.
 
-        None if a lasting gross error is gone in the same frame. The estimator has then blamed
-        others for it, and the frame without their rows would fit no state.
+        None if a lasting gross error nearby is gone or unreported in the same frame. The estimator
+        has then blamed others for its cause, and the frame without their rows would fit no state.
         """
         meters, seen = self._meters, 1 - FLAG_MEMORY ** (self._number + 1)
         flagged = np.array([meters.index[name] for name in {*bad} if name in meters.index], int)
@@ -199,9 +201,22 @@ class Periods:
         if rare.any():
             lasting = self._was_gross & (self._flagged > LASTING_SHARE * seen)
             lasting[flagged] = False
-            if not np.isnan(residual[meters.first_row[lasting]]).all():
+            if lasting.any() and self._near(meters.bus[lasting])[meters.bus[flagged[rare]]].any():
                 return None
         return np.union1d(first[rare], last[rare])
+
+    def _near(self, buses: Indices) -> Mask:
+        """These buses, and those within NEAR_BRANCHES of them."""
+        network = self._meters.network
+        near, ends = (
+            np.zeros(len(network.buses), bool),
+            (network.branches.from_bus, network.branches.to_bus),
+        )
+        near[buses] = True
+        for _ in range(NEAR_BRANCHES):
+            touching = near[ends[0]] | near[ends[1]]
+            near[ends[0][touching]] = near[ends[1][touching]] = True
+        return near
 
     def _period_for(self, frame: Frame, breakers: object) -> Period:
         periods, now = self._periods, frame.time
