@@ -11,10 +11,10 @@ from contextlib import redirect_stdout
 from pathlib import Path
 from statistics import median
 
-from live import row, table
 from support import long_waits, trials
 from support.apache_kafka import ThreeBrokers
 from support.secured_kafka import SecuredKafka
+from tables import row, table
 
 OF_WORKERS = {
     trials.sigkill: 100,

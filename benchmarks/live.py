@@ -208,11 +208,3 @@ def megabytes(worker):
     """Resident memory, with that of its analysis process."""
     process = psutil.Process(worker.process.pid)
     return sum(each.memory_info().rss for each in [process, *process.children()]) / 2**20
-
-
-def table(*columns):
-    print(f"\n| {' | '.join(columns)} |\n{'|---' * len(columns)}|")
-
-
-def row(*cells, to=None):
-    print(f"| {' | '.join(map(str, cells))} |", file=to, flush=True)

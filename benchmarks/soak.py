@@ -17,8 +17,9 @@ import numpy as np
 from frames import ALL_FRESH, BAD_SHARE
 from lavgrid.formats.snapshots.json_codec import encode_snapshot
 from lavgrid.simulation import Scenario, Simulator
-from live import Source, Stopwatch, megabytes, row, settle, table
+from live import Source, Stopwatch, megabytes, settle
 from support.apache_kafka import single_broker, started
+from tables import row, table
 
 SPIKE = 5
 """A latency of more than this many medians."""

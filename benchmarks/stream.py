@@ -22,11 +22,12 @@ from lavstream.kafka.consumer import Consumer
 from lavstream.kafka.embedded import embedded_broker
 from lavstream.kafka.topics import MESSAGE_SETTINGS
 from lavstream.messages import encode
-from live import Run, Source, Stopwatch, cpu_seconds, megabytes, row, settle, table
+from live import Run, Source, Stopwatch, cpu_seconds, megabytes, settle
 from release import environment
 from support.apache_kafka import single_broker, started
 from support.brokers import RESULTS, Client, wait_for
 from support.workers import Worker
+from tables import row, table
 
 INTERIOR = ("--solver", "interior")
 

@@ -9,6 +9,7 @@ from random import Random
 
 import numpy as np
 
+from lavgrid.grid.reversal import buses_at
 from lavgrid.grid.switching import Switching
 from lavgrid.grid.topology import Topology
 from lavgrid.measurement.meter_set import Meters
@@ -26,11 +27,6 @@ FLAG_MEMORY = 0.95
 SPIKE_SIGMAS = 10.0
 """A reading that is so far off is a spike if its meter was bad in under RARE_SHARE of the last 20
 frames or so. Spikes are counted and left out of the sums, where one would pass for a bias."""
-
-LASTING_SHARE = 0.7
-"""A meter that was bad in more of those frames has a lasting error."""
-
-NEAR_BRANCHES = 3
 
 COUNT, RESIDUAL, PREDICTED, REPEATS, SPIKES, SPIKE_SQUARES, SPIKED = SUMS = range(7)
 """The rows of `Period.sums`. A repeat is a reading that equals the one before. SPIKED adds up all
@@ -120,7 +116,6 @@ class Periods:
         self._time: datetime | None = None
         self._last_readings = np.full(rows, np.nan)
         self._flagged = np.zeros(len(meters))
-        self._was_gross = np.zeros(len(meters), bool)
         self._voltage = np.zeros(len(meters.network.buses), complex)
         self._island: tuple[object, Indices] | None = None
         self._angle_rows = meters.first_row[meters.kind == "va"]
@@ -137,8 +132,14 @@ class Periods:
         ends = frozenset(switching.open_ends.items())
         breakers = frozenset(switching.open), frozenset(switching.closed), ends
         residual, predicted = self._aligned(frame, breakers)
-        if (spikes := self._spikes(frame.bad, residual)) is None:
-            return
+        spikes, meters = self._spikes(frame.bad, residual), self._meters
+        beside = meters.bus[meters.row_meter[spikes]]
+        if (
+            len(spikes)
+            and frame.suspect_branches
+            and self._near(frame.suspect_branches)[beside].any()
+        ):
+            return  # Other meters than usual have the blame for a wrong status, at a distant state.
         period = self._period_for(frame, breakers)
         if len(spikes):
             period.sums[SPIKES, spikes] += 1
@@ -180,42 +181,27 @@ class Periods:
         self._voltage = np.where(known, voltage, self._voltage)
         return residual, predicted
 
-    def _spikes(self, bad: Iterable[str], residual: Floats) -> Indices | None:
-        """The rows of the gross errors whose meters are seldom bad.
-
-        None if a lasting gross error nearby is gone or unreported in the same frame. The estimator
-        has then blamed others for its cause, and the frame without their rows would fit no state.
-        """
-        meters, seen = self._meters, 1 - FLAG_MEMORY ** (self._number + 1)
+    def _spikes(self, bad: Iterable[str], residual: Floats) -> Indices:
+        """The rows of the gross errors whose meters are seldom bad."""
+        meters = self._meters
         flagged = np.array([meters.index[name] for name in {*bad} if name in meters.index], int)
-        first, last = (
-            meters.first_row[flagged],
-            meters.first_row[flagged] + meters.is_phasor[flagged],
-        )
-        sizes = np.hypot(residual[first], residual[last] * (last > first))
-        gross = sizes > SPIKE_SIGMAS * meters.sigma[flagged]
         self._flagged *= FLAG_MEMORY
         self._flagged[flagged] += 1 - FLAG_MEMORY
-        self._was_gross[flagged] = gross
-        rare = gross & (self._flagged[flagged] < RARE_SHARE * seen)
-        if rare.any():
-            lasting = self._was_gross & (self._flagged > LASTING_SHARE * seen)
-            lasting[flagged] = False
-            if lasting.any() and self._near(meters.bus[lasting])[meters.bus[flagged[rare]]].any():
-                return None
-        return np.union1d(first[rare], last[rare])
+        rare = flagged[
+            self._flagged[flagged] < RARE_SHARE * (1 - FLAG_MEMORY ** (self._number + 1))
+        ]
+        first, last = meters.first_row[rare], meters.first_row[rare] + meters.is_phasor[rare]
+        sizes = np.hypot(residual[first], residual[last] * (last > first))
+        gross = sizes > SPIKE_SIGMAS * meters.sigma[rare]
+        return np.union1d(first[gross], last[gross])
 
-    def _near(self, buses: Indices) -> Mask:
-        """These buses, and those within NEAR_BRANCHES of them."""
+    def _near(self, switchable: Iterable[str]) -> Mask:
+        """The buses of these branches or switches, and those one branch further."""
         network = self._meters.network
-        near, ends = (
-            np.zeros(len(network.buses), bool),
-            (network.branches.from_bus, network.branches.to_bus),
-        )
-        near[buses] = True
-        for _ in range(NEAR_BRANCHES):
-            touching = near[ends[0]] | near[ends[1]]
-            near[ends[0][touching]] = near[ends[1][touching]] = True
+        near = buses_at(network, network.find_switchable(list(switchable)).tolist())
+        start, end = network.branches.from_bus, network.branches.to_bus
+        touching = near[start] | near[end]
+        near[start[touching]] = near[end[touching]] = True
         return near
 
     def _period_for(self, frame: Frame, breakers: object) -> Period:

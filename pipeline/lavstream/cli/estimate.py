@@ -129,7 +129,7 @@ def estimate(
         for sentence in (*summary.facts(bool(causes)), *causes):
             tell(sentence)
         if (method, solver) == ("lav", "linprog") and time.monotonic() > started + SLOW_SECONDS:
-            tell("--solver interior is many times faster.")
+            tell("--solver fast is many times faster.")
         if written := [str(path) for path in files.paths if path.exists()]:
             tell(f"Wrote {', '.join(written)}.")
     stored.conclude(summary.outcomes.total(), summary.outcomes["rejected"])
