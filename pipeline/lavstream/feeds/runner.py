@@ -53,6 +53,7 @@ class FeedSettings:
         overrides: The operator's file of positions and of meters out of use, if any.
         state: The file that keeps positions over a restart, if any.
         binary: The meters file in whose order snapshots are sent in the binary form, if any.
+        replayed: Whether the snapshots come from a file, which the page then says.
     """
 
     cluster: Cluster
@@ -64,6 +65,7 @@ class FeedSettings:
     overrides: Path | None = None
     state: Path | None = None
     binary: Path | None = None
+    replayed: bool = False
 
 
 class Feed:
@@ -168,7 +170,7 @@ class Feed:
         sink = (
             StandardOutput(binary)
             if settings.printing
-            else SnapshotPublisher(settings.cluster, binary)
+            else SnapshotPublisher(settings.cluster, binary, settings.replayed)
         )
         async with AsyncExitStack() as stack:
             exit_timer = Timer(DRAIN_SECONDS, self._force_exit)

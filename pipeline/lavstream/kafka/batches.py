@@ -2,11 +2,12 @@
 
 That reader raises at a bad checksum or at a header that is not UTF-8, so that its consumer never
 gets past, and it unpacks a batch of any size. Here a batch that cannot be read gives records that
-say why. Headers are not read at all. The format is in Kafka's documentation, as "Record Batch".
+say why. Only our own header is read. The format is in Kafka's documentation, as "Record Batch".
 """
 
 import struct
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 from aiokafka.record.memory_records import MemoryRecords
@@ -37,6 +38,10 @@ _SCHEMA_ID_BYTES = (4, 8)
 _STARTS = (b"{", b"[", binary_message.MAGIC)
 
 
+REPLAY = ("lavstream-replay", b"1")
+"""A record's first header, if its snapshot comes from a file."""
+
+
 class Entry(NamedTuple):
     """One record, with the fields that aiokafka's fetcher takes."""
 
@@ -52,6 +57,11 @@ class Entry(NamedTuple):
 def why_unreadable(record: Any) -> str | None:
     """Why a record that a `Consumer` gave could not be read, or None if it could."""
     return next((cause.decode() for name, cause in record.headers if name == UNREADABLE), None)
+
+
+def is_replayed(record: Any) -> bool:
+    """Whether a record that a `Consumer` gave was sent from a file."""
+    return REPLAY in record.headers
 
 
 class Batches:
@@ -157,7 +167,8 @@ class _Batch:
             if not (field < at <= len(body) and self.base_offset <= offset < self.next_offset):
                 raise ValueError("a record in it is malformed")
             time = last_time if self._flags & _APPEND_TIME else first_time + time
-            yield Entry(offset, time, key, value and _without_schema_id(value))
+            headers = _own_headers(body[field:at])
+            yield Entry(offset, time, key, value and _without_schema_id(value), headers)
 
     def _parse_old(self) -> Iterator[Entry]:
         """The formats that Kafka wrote before 0.11, and no longer accepts since 4.0."""
@@ -185,6 +196,15 @@ def _varint(data: memoryview, at: int) -> tuple[int, int]:
 def _bytes(data: memoryview, at: int) -> tuple[bytes | None, int]:
     size, at = _varint(data, at)
     return (None, at) if size < 0 else (bytes(data[at : at + size]), at + size)
+
+
+def _own_headers(data: memoryview) -> tuple[tuple[str, bytes], ...]:
+    """Other senders' headers may hold anything, and are no reason to refuse a record."""
+    with suppress(ValueError):
+        count, at = _varint(data, 0)
+        if count and _bytes(data, at)[0] == REPLAY[0].encode():
+            return (REPLAY,)
+    return ()
 
 
 def _without_schema_id(value: bytes) -> bytes:

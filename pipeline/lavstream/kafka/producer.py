@@ -60,12 +60,15 @@ class Producer:
                     self._producer = await self._open(idempotent=False)
             return self._producer
 
-    async def send(self, topic: str, records: Iterable[tuple[str | None, bytes]]) -> None:
+    async def send(
+        self, topic: str, records: Iterable[tuple[str | None, bytes]], *headers: tuple[str, bytes]
+    ) -> None:
         """Send records in order, and return once the broker has confirmed them all.
 
         Args:
             topic: The topic's full name.
             records: Each record's key, or None, and its value.
+            *headers: For every record.
         Raises:
             KafkaError: A record was refused, or not confirmed in time.
         """
@@ -73,8 +76,8 @@ class Producer:
         try:
             async with asyncio.timeout(REQUEST_SECONDS):
                 for key, value in records:
-                    now = round(1000 * time.time())
-                    sent.append(await producer.send(topic, value, key and key.encode(), None, now))
+                    fields = key and key.encode(), None, round(1000 * time.time()), [*headers]
+                    sent.append(await producer.send(topic, value, *fields))
                 await asyncio.gather(*sent)
         except (KafkaError, TimeoutError) as error:
             self._retire(producer)

@@ -13,6 +13,7 @@ from aiokafka.errors import KafkaError, MessageSizeTooLargeError, RecordListTooL
 from lavgrid import Snapshot
 from lavgrid._service import binary_message, encode_snapshot
 from lavstream.errors import RunError, Undelivered
+from lavstream.kafka.batches import REPLAY
 from lavstream.kafka.cluster import Cluster
 from lavstream.kafka.diagnosis import explained, why_absent
 from lavstream.kafka.producer import Producer
@@ -31,9 +32,13 @@ class SnapshotPublisher:
         cluster: The brokers, and the prefix of the topics.
         binary: Encodes a snapshot in the binary form, which gzip would hardly shrink. Without it,
             snapshots are sent as compressed JSON.
+        replayed: Whether to mark the snapshots as coming from a file.
     """
 
-    def __init__(self, cluster: Cluster, binary: Encode | None = None) -> None:
+    def __init__(
+        self, cluster: Cluster, binary: Encode | None = None, replayed: bool = False
+    ) -> None:
+        self._headers = [REPLAY] * replayed
         self._cluster, self._encode = cluster, binary or encode_snapshot
         self._producer = Producer(cluster, compress=binary is None)
         self._has_topics = False
@@ -52,7 +57,7 @@ class SnapshotPublisher:
             if not self._has_topics:
                 await create_topics(cluster)
                 self._has_topics = True
-            await self._producer.send(topic, records)
+            await self._producer.send(topic, records, *self._headers)
         except (MessageSizeTooLargeError, RecordListTooLargeError):
             raise RunError(
                 _too_large(max((value for _, value in records), key=len), topic)

@@ -23,6 +23,8 @@ class Record:
     """When it was sent, in seconds since 1970, if the transport knows."""
     fault: str | None = None
     """Why the transport has no snapshot to give here. It is rejected with this reason."""
+    replayed: bool = False
+    """Whether its sender says that it comes from a file."""
 
 
 class Undeliverable(Exception):

@@ -130,6 +130,7 @@ class SnapshotProcessor:
         try:
             shown = self.overview.has_report(result.grid, result.flags.topology)
             scheduler.on_result(result, record.source, shown)
+            self.overview.on_sender(result.grid, record.replayed)
             self.overview.on_result(record.source, result, meters.ids, record.timestamp)
             await self.sink.deliver(estimated.estimate, estimated.flags)
         except Exception as error:

@@ -1,5 +1,6 @@
 """`lavstream feed file`: replays a file of stored snapshots."""
 
+from dataclasses import replace
 from itertools import chain, islice
 from typing import Annotated
 
@@ -58,5 +59,7 @@ def file(
     first = list(islice(lines, 1))
     replay = Replay(snapshots, chain(first, lines), factor)
     if first:
-        run_feed(settings, replay.run)
+        # Standard input may be a live feed, whose silence must raise an alarm.
+        replayed = snapshots != snapshot_input.STANDARD_INPUT
+        run_feed(replace(settings, replayed=replayed), replay.run)
     stored.conclude(max(replay.count, len(first)), replay.rejected)

@@ -8,7 +8,7 @@ from typing import Any
 from prometheus_client import CollectorRegistry, Counter, disable_created_metrics
 
 from lavgrid._service import peek_grid
-from lavstream.kafka.batches import why_unreadable
+from lavstream.kafka.batches import is_replayed, why_unreadable
 from lavstream.kafka.cluster import Topics
 from lavstream.messages import (
     SCHEMA,
@@ -146,7 +146,9 @@ class RecordDecoder:
         log.warning("skipped a record of %s, partition %d, offset %d: %.200s", *place, cause)
 
     def _on_snapshot(self, record: Any, stamp: float | None) -> None:
-        if (queue := self._queue(peek_grid(record.value), record.partition)) is not None:
+        if (grid := peek_grid(record.value)) is not None:
+            self.overview.on_sender(grid, is_replayed(record))
+        if (queue := self._queue(grid, record.partition)) is not None:
             queue.add(record.offset)
         source = KafkaSource(record.topic, record.partition, record.offset)
         self.overview.on_snapshot(source, record.value, stamp)

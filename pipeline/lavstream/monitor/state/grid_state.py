@@ -100,6 +100,7 @@ class GridState:
         """A topology, and the switching state of a snapshot that had it."""
         self._rejected: float | None = None
         self._replay: Replay = None
+        self.sent_from_file = False
         self.health: HealthReport | None = None
 
     def add_frame(self, frame: ResultFrame) -> None:
@@ -110,7 +111,7 @@ class GridState:
             if not _is_later(frame, before) and not self._restarts(frame, before):
                 return
             silence = frame.arrival - before.arrival
-            if silence > self._pace.stall_seconds and not self._replay:
+            if silence > self._pace.stall_seconds and not (self._replay or self.sent_from_file):
                 text = f"No estimate for {duration(silence)}"
                 self._event_list.note(before.time, "warning", text)
         self._frame, self._older = frame, None
@@ -181,7 +182,10 @@ class GridState:
 
     def summary(self, now: float, *, whole: bool = True) -> GridSummary:
         """Copy the state at `now` (monotonic seconds). Unless `whole`, omit pace and events."""
-        frame = self._frame
+        frame, replay = self._frame, self._replay
+        if self.sent_from_file:
+            silent = frame is not None and now - frame.arrival > self._pace.stall_seconds
+            replay = "ended" if silent else "running"
         return GridSummary(
             self.grid,
             self._display(),
@@ -193,7 +197,7 @@ class GridState:
             lag=self._lag(),
             points=tuple(self._pace.points) if whole else (),
             events=tuple(map(copy, self._event_list.events())) if whole else (),
-            replay=self._replay,
+            replay=replay,
             health=self.health,
         )
 

@@ -108,6 +108,12 @@ class Overview:
         for grid_state in self._states_of(grid):
             grid_state.set_replay(ended)
 
+    def on_sender(self, grid: str, replayed: bool) -> None:
+        """Say whether a grid's latest snapshot was sent from a file. If so, silence is its end."""
+        if replayed or grid in self.states:
+            for grid_state in self._states_of(grid):
+                grid_state.sent_from_file = replayed
+
     def on_health(self, grid: str, report: HealthReport) -> None:
         """Keep a grid's latest report of lasting faults."""
         for grid_state in self._states_of(grid):

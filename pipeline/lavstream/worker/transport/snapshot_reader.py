@@ -9,7 +9,7 @@ from aiokafka import TopicPartition
 from aiokafka.errors import OffsetOutOfRangeError
 
 from lavgrid._service import peek_grid
-from lavstream.kafka.batches import why_unreadable
+from lavstream.kafka.batches import is_replayed, why_unreadable
 from lavstream.messages import KafkaSource
 from lavstream.settings import Settings
 from lavstream.worker.ports import STALE, Record
@@ -139,7 +139,8 @@ class SnapshotReader:
 def _record(fetched: Any) -> Record:
     source = KafkaSource(fetched.topic, fetched.partition, fetched.offset)
     sent = fetched.timestamp / 1000 if fetched.timestamp > 0 else None
-    return Record(source, fetched.key or b"", fetched.value or b"", sent, why_unreadable(fetched))
+    key, value = fetched.key or b"", fetched.value or b""
+    return Record(source, key, value, sent, why_unreadable(fetched), is_replayed(fetched))
 
 
 def _is_handled(record: Record, offset: int, handled_below: dict[str, int]) -> bool:

@@ -180,6 +180,17 @@ def test_a_replay_is_not_late_and_its_end_is_no_stall(desk):
     assert not state["stream"]["stalled"]
 
 
+def test_a_file_sent_through_kafka_ends_in_silence_until_a_live_feed_follows(desk):
+    desk.overview.on_sender("g", replayed=True)
+    desk.send(desk.solve(), at=-7200)
+    assert desk.state()["verdict"]["title"] == "Estimate is good"
+    desk.now += 600
+    verdict = desk.state()["verdict"]
+    assert (verdict["level"], verdict["title"]) == ("normal", "Replay has ended")
+    desk.overview.on_sender("g", replayed=False)
+    assert desk.state()["stream"]["stalled"]
+
+
 def test_a_fault_that_flickers_on_a_slow_feed_is_one_event(desk):
     clean = desk.solve()
     for minute in range(60):
