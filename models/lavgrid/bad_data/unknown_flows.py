@@ -101,9 +101,8 @@ class UnknownFlows:
         pull = sums_at(branch, seen * misfits, count)
         flow = _solve(seen, branch, self._absorbed, pull)
         left = errors - (slopes.conj() * flow[of_branch]).real
-        before, after = (
-            1.0 * np.bincount(self._pair, e**2, len(self.near)) for e in (errors, left)
-        )
+        squares = (np.bincount(self._pair, each**2, len(self.near)) for each in (errors, left))
+        before, after = (np.asarray(each, float) for each in squares)
         return FlowFit(flow, (flow.conj() * pull).real, before, after)
 
     def sums(self, by_pair: Floats | Mask) -> Floats:
