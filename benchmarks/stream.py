@@ -98,11 +98,16 @@ def racers(stack, broker, source, options):
     ]
 
 
+def without_lav(worker):
+    skipped = re.findall(r"^lavstream_lav_skipped_total\S* (\S+)", worker.get("/metrics")[1], re.M)
+    return sum(map(float, skipped)) / worker.metric("snapshots_total")
+
+
 def release(options):
     """The workers take turns, so that a change in the machine's load falls on all alike."""
     table(
         *("Case", "Worker", "Frames a second", "Over the release", "CPU a frame"),
-        *("Paced at", "p50", "p99", "Not `ok`", "Memory"),
+        *("Paced at", "p50", "p99", "Not `ok`", "Without LAV", "Memory"),
     )
     with started(single_broker()) as client:
         for case in options.cases:
@@ -120,6 +125,7 @@ def release(options):
                         *(f"{1000 * racer.cpu_seconds / frames:.1f} ms", f"{pace:.1f}"),
                         *(f"{paced.milliseconds(percentile):.0f} ms" for percentile in (50, 99)),
                         sum(run.not_ok + run.sent - len(run.latencies) for run in runs),
+                        f"{without_lav(racer.worker):.0%}",
                         f"{megabytes(racer.worker):.0f} MB",
                     )
 

@@ -29,6 +29,9 @@ LEAST_REST_SECONDS = 5.0
 REST_FACTOR = 50.0
 """The rest after a report, over the processor time that it took: 2% of a core for each grid."""
 
+MOST_METERS = 20_000
+"""With twice as many, and 1% of them bad, a report takes minutes and over 2 GB."""
+
 FAILURE_SECONDS = 2.0
 """What a report that failed counts as having taken."""
 
@@ -71,6 +74,7 @@ class LiveHealth:
     def __init__(self, *listeners: Callable[[str, HealthReport], None]) -> None:
         self._listeners = listeners
         self._grids: dict[str, _Tracked] = {}
+        self._too_large: set[str] = set()
 
     def add(
         self,
@@ -81,9 +85,19 @@ class LiveHealth:
     ) -> None:
         """Add an estimate. It never raises. The other arguments are as for `next_frame`."""
         try:
-            self.next_frame(result.grid, meters, model, zero_injection).add(result)
+            if self.follows(result.grid, meters):
+                self.next_frame(result.grid, meters, model, zero_injection).add(result)
         except Exception:
             log.exception("grid %s: an estimate could not be added to its health", result.grid)
+
+    def follows(self, grid: str, meters: Meters) -> bool:
+        """Whether a grid is small enough to be followed. If not, the log says so once."""
+        if len(meters) > MOST_METERS and grid not in self._too_large:
+            self._too_large.add(grid)
+            self._grids.pop(grid, None)
+            text = "grid %s has over %d meters, so lasting faults are not followed live: %s"
+            log.warning(text, grid, MOST_METERS, "run lavstream health on stored snapshots")
+        return len(meters) <= MOST_METERS
 
     def next_frame(
         self,
@@ -146,12 +160,13 @@ def _in_this_thread(health: Health) -> tuple[HealthReport, float]:
 
 
 def _in_a_process(health: Health) -> tuple[HealthReport, float]:
-    # -P keeps the working folder off the import path; a session of its own keeps Ctrl-C off.
+    # -P keeps the working folder off the import path, and a process group keeps Ctrl-C off. In a
+    # session of its own, Linux would give it an equal share of the cores however nice it was.
     child = subprocess.run(
-        [sys.executable, "-P", "-m", __name__],
+        [sys.executable, "-P", "-m", __name__, str(os.getpid())],
         input=pickle.dumps(health),
         capture_output=True,
-        start_new_session=True,
+        process_group=0,
         check=False,
     )
     if child.returncode:
@@ -161,6 +176,13 @@ def _in_a_process(health: Health) -> tuple[HealthReport, float]:
     return answer
 
 
+def _end_with(parent: int) -> None:
+    while os.getppid() == parent:
+        time.sleep(POLL_SECONDS)
+    os._exit(1)
+
+
 if __name__ == "__main__":
-    os.nice(10)
+    os.nice(19)
+    Thread(target=_end_with, args=(int(sys.argv[1]),), daemon=True).start()
     pickle.dump(_in_this_thread(pickle.load(sys.stdin.buffer)), sys.stdout.buffer)

@@ -1,4 +1,7 @@
 import asyncio
+import os
+import subprocess
+import sys
 from dataclasses import replace
 
 import pytest
@@ -81,3 +84,22 @@ def test_the_gauges_count_a_tie_once_and_not_what_is_out_of_use(feeder):
     assert faults(replace(report, meters=unused)) == {}
     assert faults(replace(report, meters=())) == {"network": 1}
     assert faults(replace(report, meters=(), network=(), wholesale="all")) == {"wholesale": 1}
+
+
+def test_a_grid_that_is_too_large_is_not_followed_and_the_log_says_so_once(
+    feeder, monkeypatch, caplog
+):
+    meters, results = feeder
+    monkeypatch.setattr(health, "MOST_METERS", len(meters) - 1)
+    monkeypatch.setattr(Health, "add", lambda *_: pytest.fail("it was followed"))
+    live = LiveHealth()
+    for result in results[:3]:
+        live.add(result, meters)
+    [message] = caplog.messages
+    assert "not followed live" in message
+
+
+def test_the_child_process_ends_when_its_worker_is_gone():
+    command = [sys.executable, "-m", "lavstream.health", str(os.getpid() + 1)]
+    with subprocess.Popen(command, stdin=subprocess.PIPE) as child:  # It would wait for its input.
+        assert child.wait(PATIENCE_SECONDS) == 1

@@ -50,6 +50,8 @@ class MonitorHealth:
         if not isinstance(snapshot, SolvedSnapshot) or snapshot.residuals is None:
             return
         meters, options = self._displays[flags.grid].meters, self._options[flags.grid]
+        if not self._live.follows(flags.grid, meters):
+            return
         self._live.next_frame(flags.grid, meters, *options).add_residuals(
             frame.time,
             snapshot.switching,
