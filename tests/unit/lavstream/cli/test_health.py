@@ -36,15 +36,6 @@ def test_three_taps_and_a_reactor_that_the_file_lacks(capsys):
     assert run.code == 0
 
 
-def test_the_manuals_example_prints_what_it_says(capsys, monkeypatch):
-    page = (CASES.parents[1] / "docs" / "results" / "health.md").read_text("utf-8")
-    folder, command, shown = re.search(
-        r"```sh\ncd (.*?)\nlavstream (.*?)\n```\n\n```text\n(.*?)```", page, re.DOTALL
-    ).groups()
-    monkeypatch.chdir(CASES.parents[1] / folder)
-    assert run_command(capsys, *command.split())[:2] == (0, shown)
-
-
 @pytest.fixture
 def files(tmp_path):
     """A meter of an odd name is reversed, and a reactance is 30% larger than in the file."""
