@@ -72,7 +72,7 @@ class ExposingDirections:
             > 0
         )
         strength = scale_rows(moves[direction], 1 / (own * lack))
-        useless = on_unobservable | system.present | (evaluator.meters.kind == "im")
+        useless = on_unobservable | system.present | evaluator.meters.is_ammeter
         strength.data = np.minimum(strength.data, 1) * ~useless[strength.indices]
         checks = sparse.csr_array(evaluator.members @ strength.T)
         checks.data[checks.data < FAINT] = 0.0

@@ -29,10 +29,7 @@ def find_bad(problem: Problem, state: Floats) -> Indices:
     suspects are predicted by least squares from all other rows, and each is held against the
     standard deviation of that difference: sqrt(1 + h G^-1 h'), in sigmas.
     """
-    residual, measured = (
-        problem.residual(state),
-        np.where(np.isinf(problem.weights), 0.0, problem.weights),
-    )
+    residual, measured = problem.residual(state), problem.reading_weights
     limit = threshold(int(np.count_nonzero(measured)))
     suspect = measured * abs(residual) > limit
     if not suspect.any():

@@ -105,12 +105,13 @@ def verify(problem: Problem, state: Floats, innovations: Innovations) -> Verific
         The verdicts and the refined fit. If least squares does not converge, they are not
         `settled`, and the state is the last that was reached.
     """
-    price, sigmas = _prices(problem, innovations), problem.reading_weights * problem.residual(state)
+    price = meter_prices(problem, innovations)
+    sigmas = problem.reading_weights * problem.residual(state)
     bad = problem.model.meters.reduced(sigmas**2) > price.max()
     if few_departed(innovations):
         # LAV may follow a leverage point and blame its neighbours. The jump tells which is which.
         bad = innovations.departed | (bad & ~innovations.steady)
-    return verify_suspects(problem, Linearisation(problem, state, bad), innovations)
+    return verify_suspects(problem, Linearisation(problem, state, bad), innovations, price)
 
 
 def few_departed(innovations: Innovations) -> bool:
@@ -120,10 +121,10 @@ def few_departed(innovations: Innovations) -> bool:
 
 
 def verify_suspects(
-    problem: Problem, linearisation: Linearisation, innovations: Innovations
+    problem: Problem, linearisation: Linearisation, innovations: Innovations, price: Floats
 ) -> Verification:
-    """As `verify`, from a linearisation without the first suspects, near the estimate."""
-    price, tried, linear = _prices(problem, innovations), set[bytes](), problem.model.linear
+    """As `verify`, from a linearisation near the estimate, at the `meter_prices`."""
+    tried, linear = set[bytes](), problem.model.linear
     fit: Fit | None = None
     foreseen: _Verdicts | None = None
     for done in range(MOST_ROUNDS):
@@ -160,7 +161,7 @@ def verify_suspects(
     return Verification(problem, last, linearisation, [], settled=False)
 
 
-def _prices(problem: Problem, innovations: Innovations) -> Floats:
+def meter_prices(problem: Problem, innovations: Innovations) -> Floats:
     """By meter, what it costs to call it bad."""
     is_phasor, departed = problem.model.meters.is_phasor, np.flatnonzero(innovations.departed)
     price = squared_limits(threshold(int(np.count_nonzero(problem.reading_weights > 0))), is_phasor)

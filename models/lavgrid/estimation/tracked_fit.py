@@ -4,7 +4,7 @@ import numpy as np
 
 from lavgrid.bad_data.candidates import Linearisation
 from lavgrid.estimation.doubt import WEAK_VERDICT_SIGMAS
-from lavgrid.estimation.refinement import Verification, few_departed, verify_suspects
+from lavgrid.estimation.refinement import Verification, few_departed, meter_prices, verify_suspects
 from lavgrid.numerics.arrays import Floats, Mask
 from lavgrid.observability.observed_system import ObservedSystem
 from lavgrid.solvers.problem import Problem
@@ -38,7 +38,7 @@ def verify_from_previous(
     suspects = innovations.departed | (last.bad & ~innovations.steady & system.active)
     if not (start := _near_the_fit(problem, model.turned(last.state, innovations.turn), suspects)):
         return None
-    found = verify_suspects(problem, start, innovations)
+    found = verify_suspects(problem, start, innovations, meter_prices(problem, innovations))
     return found if _is_plainly_right(system, found, found.bad & ~last.bad) else None
 
 

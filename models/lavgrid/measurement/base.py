@@ -213,7 +213,7 @@ class MeasurementModel(ABC):
     @cached_property
     def has_ammeters(self) -> bool:
         """Whether the model uses any current magnitude meter."""
-        return not self.linear and bool((self.usable & (self.meters.kind == "im")).any())
+        return not self.linear and bool((self.usable & self.meters.is_ammeter).any())
 
     @cached_property
     def _flat_jacobian(self) -> Matrix:

@@ -26,6 +26,11 @@ def cap_exact_weights(weights: Floats) -> Floats:
     return np.where(exact, EXACT_WEIGHT * (weights[~exact].max(initial=0.0) or 1.0), weights)
 
 
+def without_exact_weights(weights: Floats) -> Floats:
+    """Replace the infinite weight of each exact constraint by 0, which leaves the readings'."""
+    return np.where(exact, 0.0, weights) if (exact := np.isinf(weights)).any() else weights
+
+
 class GainPattern:
     """Where the product of each two entries in a row of H goes in the upper triangle of H'H.
 

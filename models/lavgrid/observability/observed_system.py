@@ -10,7 +10,7 @@ from lavgrid.measurement.ac import AcModel
 from lavgrid.measurement.base import MeasurementModel
 from lavgrid.measurement.linear import PmuModel
 from lavgrid.numerics.arrays import Floats, Indices, Mask, Matrix, digest, pattern
-from lavgrid.numerics.gain import Gain
+from lavgrid.numerics.gain import Gain, without_exact_weights
 from lavgrid.observability.islands import NO_ISLAND, observable_islands, within_one
 from lavgrid.observability.numerical import unobservable_states
 
@@ -201,7 +201,7 @@ class ObservedSystem:
     @cached_property
     def _largest_probe(self) -> float:
         rng = np.random.default_rng(0)
-        weights = np.where(np.isinf(self.decisive_weights), 0.0, self.decisive_weights)
+        weights = without_exact_weights(self.decisive_weights)
         noise = self.jacobian.T @ (weights[:, None] * rng.standard_normal((len(weights), PROBES)))
         return max(float(abs(self.gain.solve(draw)).max()) for draw in noise.T)
 

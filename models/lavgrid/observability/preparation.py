@@ -18,6 +18,7 @@ from lavgrid.measurement.placement import placement_key
 from lavgrid.measurement.snapshot import Snapshot
 from lavgrid.numerics.arrays import Floats, Mask
 from lavgrid.numerics.cache import Cache
+from lavgrid.numerics.gain import without_exact_weights
 from lavgrid.observability.observed_system import ObservedSystem, Variances, fingerprint
 from lavgrid.observability.pseudo_measurements import PseudoValues, completed, pseudo_meters
 from lavgrid.observability.zero_injection import RULES, ZeroInjections
@@ -106,8 +107,7 @@ class Observation:
 
     @cached_property
     def _reading_weights(self) -> Floats:
-        exact = np.isinf(self.weights)
-        return np.where(exact, 0.0, self.weights) if exact.any() else self.weights
+        return without_exact_weights(self.weights)
 
 
 class Preparation:

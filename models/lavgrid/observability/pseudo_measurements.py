@@ -153,7 +153,7 @@ def completed(system: ObservedSystem) -> Mask | None:
         return None
     heard = island[meters.bus[system.present & (meters.sigma > 0)]]
     offered = meters.is_pseudo & model.usable & np.isin(island[meters.bus], heard)
-    unused = system.present & ~system.active & (meters.kind != "im")
+    unused = system.present & ~system.active & ~meters.is_ammeter
     rows = np.flatnonzero((offered | unused)[meters.row_meter])
     design = model.decoupled(system.jacobian) if isinstance(model, AcModel) else system.jacobian
     lengths = np.sqrt((design * design).sum(axis=1))[rows]

@@ -10,6 +10,7 @@ import numpy as np
 from lavgrid.measurement.base import MeasurementModel
 from lavgrid.measurement.phasor_axes import PhasorAxes
 from lavgrid.numerics.arrays import Floats, Indices, Mask, Matrix
+from lavgrid.numerics.gain import without_exact_weights
 from lavgrid.observability.preparation import Observation
 from lavgrid.solvers.normal_equations import Factorise, PortableEquations
 
@@ -56,8 +57,7 @@ class Problem:
     @cached_property
     def reading_weights(self) -> Floats:
         """`weights`, with 0 for the exact constraints."""
-        exact = len(self.exact_rows)
-        return np.where(np.isinf(self.weights), 0.0, self.weights) if exact else self.weights
+        return without_exact_weights(self.weights)
 
     def residual(self, state: Floats) -> Floats:
         """Readings less predictions, by row; 0 where there is no reading."""
